@@ -1,0 +1,1 @@
+"""Assignment matrices, simulated failures and recovery vectors. No Spark."""

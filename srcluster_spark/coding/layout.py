@@ -1,0 +1,61 @@
+"""From the settings and the shape of the input to who holds what, and who is lost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Mask
+from srcluster_spark.coding.assignment import BlockAssignment, cyclic, from_rows, repetition
+from srcluster_spark.coding.bernoulli import BernoulliAssignment
+from srcluster_spark.coding.dealing import HashDealing, SplitDealing
+from srcluster_spark.coding.failures import dropped_workers
+from srcluster_spark.settings import MOST_WORKERS, Settings
+
+Assignment = BlockAssignment | BernoulliAssignment
+
+_BYTES_PER_GROUP = 32 << 20  # far more work than a task's overhead
+_FEW_GROUPS = 16
+_MOST_GROUPS = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    assignment: Assignment
+    placement: str  # "splits" or "shuffle"
+    dropped: Mask  # (workers,)
+
+    def members(self) -> list[list[int]]:
+        """For each group, its workers that can answer."""
+        group_of = self.assignment.group_of
+        members: list[list[int]] = [[] for _ in range(group_of.max() + 1)]
+        for worker in np.flatnonzero(~self.dropped):
+            members[group_of[worker]].append(int(worker))
+        return members
+
+
+def default_groups(splits: int, size: int | None) -> int:
+    """One group per split, unless the splits are many and small. `size` is the input's bytes, where known.
+
+    The executors have no say in this, so that losing one cannot change the model.
+    """
+    wanted = 4 * math.isqrt(splits) if size is None else size // _BYTES_PER_GROUP
+    splits_each = -(-splits // min(max(wanted, _FEW_GROUPS), _MOST_GROUPS))
+    return -(-splits // splits_each)
+
+
+def lay_out(settings: Settings, splits: int, groups: int) -> Layout:
+    """`groups` is used only where the settings leave the number of workers open."""
+    copies = math.ceil(settings.replication)
+    workers = len(settings.assignment or []) or settings.workers or copies * min(groups, MOST_WORKERS // copies)
+    dropped = dropped_workers(settings, workers)
+    if settings.scheme == "bernoulli":
+        return Layout(BernoulliAssignment(settings.replication / workers, settings.seed, ~dropped), "shuffle", dropped)
+    if settings.assignment:
+        matrix = from_rows(settings.assignment)
+    else:
+        matrix = (cyclic if settings.scheme == "cyclic" else repetition)(workers, copies)
+    blocks = matrix.holds.shape[1]
+    if settings.placement == "shuffle":
+        return Layout(BlockAssignment(matrix, HashDealing(settings.seed, blocks)), "shuffle", dropped)
+    return Layout(BlockAssignment(matrix, SplitDealing(splits, blocks)), "splits", dropped)

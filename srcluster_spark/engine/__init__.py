@@ -1,0 +1,1 @@
+"""Rows to NumPy batches, placement and the race. Knows no algorithm by name."""

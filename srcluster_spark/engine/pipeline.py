@@ -1,0 +1,137 @@
+"""assign → summarise → race → recover, for any summary."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from srcluster_spark.arrays import Mask
+from srcluster_spark.coding.layout import Layout, lay_out
+from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
+from srcluster_spark.engine.attempts import Launcher, Task
+from srcluster_spark.engine.jvm import JavaRDD
+from srcluster_spark.engine.outcome import Recovery, refusal
+from srcluster_spark.engine.passes import common_widths, run_pass
+from srcluster_spark.engine.placement import place
+from srcluster_spark.engine.race import Clock, Entrants, Race
+from srcluster_spark.engine.source import NO_ROWS, Source
+from srcluster_spark.engine.tasks import Answer, Count, Summarize, Summarizer
+from srcluster_spark.errors import InvalidInputError, UnrecoverableError
+from srcluster_spark.settings import Settings
+
+S = TypeVar("S")
+
+
+@dataclass(frozen=True)
+class Gathered(Generic[S]):
+    summaries: list[S]  # in group order
+    weights: list[float]  # their b
+    widths: tuple[int, ...]
+    rows: int  # by Σ b_i × a worker's count, so exact only at δ = 0
+    skipped: int
+    recovery: Recovery
+
+
+class Pipeline:
+    """Creating one settles who must answer, and fails at once where simulated failures leave too few."""
+
+    def __init__(self, source: Source, settings: Settings, clock: Clock) -> None:
+        source.require_rows()
+        self._source, self._settings, self._clock = source, settings, clock
+        self._layout: Layout = lay_out(settings, source.splits, source.groups)
+        self._members = self._layout.members()
+        self._live: Mask = np.array([bool(members) for members in self._members])
+        self._columns, self._plan = self._survey()
+        self._require_coverage(self._plan, self._live)
+
+    @property
+    def senders(self) -> int:
+        """The number of summaries to expect."""
+        return int(np.count_nonzero(self._plan.weights))
+
+    def gather(self, summarizer: Summarizer[S]) -> Gathered[S]:
+        self._source.renew()
+        with Launcher(self._source.jvm) as launcher:
+            race = Race(self._entrants(summarizer), launcher, self._clock)
+            race.run()
+        answered = self._mask(race.answers)
+        as_planned = answered[self._plan.weights > 0].all()
+        reweighting = self._plan if as_planned else self._columns.recover(answered)
+        self._require_coverage(reweighting, self._live if as_planned else answered)
+
+        groups = np.flatnonzero(reweighting.weights).tolist()
+        answers, weights = [race.answers[group] for group in groups], reweighting.weights[groups]
+        rows, skipped = (weights @ np.array([(answer.rows, answer.skipped) for answer in answers])).round()
+        recovery = Recovery.of(self._layout, reweighting, race.winners, race.records())
+        if not any(answer.rows for answer in answers):
+            raise _nothing_to_fit(recovery, int(skipped))
+        widths = common_widths(self._source.row_format, answers)
+        summaries = [answer.summary for answer in answers]
+        return Gathered(summaries, weights.tolist(), widths, int(rows), int(skipped), recovery)
+
+    def _survey(self) -> tuple[Columns, Reweighting]:
+        """The columns of A and the best that the live workers can do. Rows are counted only if some may be lost."""
+        assignment = self._layout.assignment
+        expected = assignment.expected_columns()
+        plan = expected and expected.recover(self._live)
+        if expected and plan and plan.coverage == 1:
+            return expected, plan
+        # The census must leave time for the summaries.
+        clock = replace(self._clock, deadline=(self._clock.now() + self._clock.deadline) / 2)
+        count: Count[Any] = Count(assignment.count, self._source.schema)
+        census = run_pass(self._source, lambda _: count, clock, "counting rows")
+        if census.complete:
+            columns = assignment.counted_columns(census.results)
+            if not columns.sizes.any():
+                raise InvalidInputError(NO_ROWS)
+            return columns, columns.recover(self._live)
+        if expected and plan:
+            return expected, plan
+        raise UnrecoverableError('the rows could not be counted in time for `scheme="bernoulli"`. Raise `deadline`.')
+
+    def _entrants(self, summarizer: Summarizer[S]) -> Entrants[Answer[S]]:
+        source, settings, planned = self._source, self._settings, self._plan.weights > 0
+        # Without a δ or a deadline to settle for, the race insists on the plan. The model then never depends on timing.
+        flexible = settings.delta > 0 or settings.deadline is not None
+        placement = place(source, self._layout.assignment, self._live if flexible else planned)
+
+        def work(group: int, is_copy: bool) -> tuple[JavaRDD, Task[Answer[S]]]:
+            rows, share = placement.rows(group, afresh=is_copy)
+            return rows, Summarize(summarizer, source.schema, source.row_format, settings.seed, group, share)
+
+        needed = np.flatnonzero(planned).tolist()
+        entrants = Entrants("summaries", dict(enumerate(self._members)), needed, work)
+        return replace(entrants, stand_ins=self._stand_ins, enough=self._enough) if flexible else entrants
+
+    def _stand_ins(self, group: int) -> list[int]:
+        if not isinstance(self._columns, Blocks):
+            return []
+        holds = self._columns.holds
+        overlapping: list[int] = np.flatnonzero(holds[:, holds[group]].any(axis=1) & self._live).tolist()
+        return overlapping
+
+    def _enough(self, groups: Collection[int]) -> bool:
+        if self._settings.delta == 0:
+            return False
+        reweighting = self._columns.recover(self._mask(groups))
+        return reweighting.coverage >= self._plan.coverage and reweighting.delta <= self._settings.delta
+
+    def _mask(self, groups: Collection[int]) -> Mask:
+        return np.isin(np.arange(len(self._members)), list(groups))
+
+    def _require_coverage(self, reweighting: Reweighting, answered: Mask) -> None:
+        if reweighting.coverage < self._settings.min_coverage or not reweighting.weights.any():
+            late = self._live & ~answered & (self._plan.weights > 0)
+            raise refusal(self._settings, self._layout, self._columns, reweighting, answered, late=bool(late.any()))
+
+
+def _nothing_to_fit(recovery: Recovery, skipped: int) -> Exception:
+    if recovery.coverage < 1:
+        return UnrecoverableError("the workers that answered hold no valid rows. Raise `replication` or `deadline`.")
+    if skipped:
+        return InvalidInputError(
+            f"no rows are left: all {skipped:,} hold a null, NaN or infinity and were skipped.\n"
+            "Leave out the columns that are empty throughout."
+        )
+    return InvalidInputError(NO_ROWS)

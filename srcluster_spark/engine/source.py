@@ -1,0 +1,89 @@
+"""A DataFrame as an RDD of Arrow batches, from which a task can be given any set of splits.
+
+The batches go from the JVM straight to one Python process per task. `mapInArrow` cannot choose its splits, and reaching
+its result through `.rdd` costs a second process.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+from srcluster_spark.coding.layout import default_groups
+from srcluster_spark.engine.columns import arrow_type, feature_column, weight_column
+from srcluster_spark.engine.decoding import RowFormat
+from srcluster_spark.engine.failures import plain_errors
+from srcluster_spark.engine.jvm import JavaRDD, Jvm, require_classic
+from srcluster_spark.errors import InvalidInputError
+
+NO_ROWS = "the input has no rows."
+
+
+class Source:
+    def __init__(self, frame: DataFrame, row_format: RowFormat) -> None:
+        require_classic(frame)
+        columns = [feature_column(frame, name) for name in row_format.features]
+        if row_format.weight is not None:
+            columns.append(weight_column(frame, row_format.weight))
+        chosen = frame.select([column.alias(f"c{index}") for index, column in enumerate(columns)])
+        self.row_format = row_format
+        self._used = False
+        self.jvm = Jvm(frame.sparkSession.sparkContext)
+        with plain_errors():
+            if _execution(chosen).optimizedPlan().nodeName() == "LocalRelation":
+                # Rows that the driver holds are cut by the number of live cores, and all numbered as split 0.
+                chosen = chosen.coalesce(1)
+            self._frame = chosen.withColumn("split", sql.spark_partition_id())
+            self._cores = self.jvm.cores()
+            self._batches = self._frame._jdf.toArrowBatchRdd()
+            self.splits: int = self._batches.getNumPartitions()
+        self.schema = pa.schema([(field.name, arrow_type(field.dataType)) for field in self._frame.schema])
+        self.groups = default_groups(max(1, self.splits), _known_size(frame))
+
+    def everything(self) -> JavaRDD:
+        return self._batches.toJavaRDD()
+
+    def read(self, splits: Sequence[int], *, afresh: bool = False) -> JavaRDD:
+        """One partition that reads these splits in order."""
+        return self.jvm.select_partitions(self._planned_again() if afresh else self._batches, splits)
+
+    def renew(self) -> None:
+        """Call before each race: executors may have frozen since the last, with its broadcasts on them."""
+        if self._used:
+            self._batches = self._planned_again()
+        self._used = True
+
+    def require_rows(self) -> None:
+        if not self.splits:
+            raise InvalidInputError(NO_ROWS)
+
+    def _planned_again(self) -> Any:
+        """The same splits under new broadcasts, where that is certain; else the first plan.
+
+        A file scan broadcasts its Hadoop settings, and executors fetch a broadcast from each other. A copy that shared
+        it with a frozen executor could hang on the very executor that it is meant to outrun.
+        """
+        plan = _execution(self._frame).executedPlan().toString()
+        # A new plan would repeat a shuffle or subquery, and cut files differently for another number of cores.
+        if any(word in plan for word in ("Exchange", "Subquery")) or self.jvm.cores() != self._cores:
+            return self._batches
+        batches = self._frame.select("*")._jdf.toArrowBatchRdd()
+        same = batches.getNumPartitions() == self.splits and self.jvm.cores() == self._cores
+        return batches if same else self._batches
+
+
+def _execution(frame: DataFrame) -> Any:
+    return frame._jdf.queryExecution()
+
+
+def _known_size(frame: DataFrame) -> int | None:
+    """The bytes of the files behind the frame. Unlike the optimiser's estimate, caching does not change it."""
+    leaves = _execution(frame).analyzed().collectLeaves()
+    size = 0
+    for index in range(leaves.size()):
+        if leaves.apply(index).nodeName() != "LogicalRelation":
+            return None
+        size += leaves.apply(index).relation().sizeInBytes()
+    return size if size < 2**62 else None

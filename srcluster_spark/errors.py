@@ -1,0 +1,35 @@
+"""The errors that users see.
+
+A message names a setting in backticks, as Python spells it (`minCoverage=0.8`). The job respells those as flags.
+"""
+
+from collections.abc import Iterable
+
+
+class InvalidInputError(ValueError):
+    """The settings or the data cannot be used as they are."""
+
+
+class UnrecoverableError(RuntimeError):
+    """Too few workers answered to cover the share of the rows that was asked for."""
+
+
+class WorkerError(RuntimeError):
+    """A worker failed for a reason other than its data: a missing module, say, or a failing UDF in the input."""
+
+
+class ResultWarning(UserWarning):
+    """The fit succeeded, with less than was asked for."""
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """'2, 5 and 7', cut short so that a message stays a few lines."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def percent(share: float) -> str:
+    """A share rounded down, so that a partial result never reads as 100 %."""
+    return f"{int(share * 1000 + 1e-9 * (share < 0.999)) / 10:g} %"

@@ -1,0 +1,1 @@
+"""The batch job: command line, input files, output folder and report."""

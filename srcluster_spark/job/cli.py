@@ -1,0 +1,44 @@
+"""`srcluster`: the command line, and its exit statuses."""
+
+import sys
+import traceback
+from collections.abc import Sequence
+
+from srcluster_spark import __version__
+from srcluster_spark.errors import InvalidInputError, UnrecoverableError, WorkerError
+from srcluster_spark.job.console import say_on_stderr
+from srcluster_spark.job.options import Parser, add_fit_flags, as_flags, fit_options
+from srcluster_spark.job.session import SparkUnavailableError, spark_session
+
+_STATUS = {InvalidInputError: 2, UnrecoverableError: 3, WorkerError: 1, SparkUnavailableError: 1}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 2 for bad arguments or input, 3 when too few workers answered, and 1 for anything else."""
+    parser = Parser(
+        prog="srcluster", description="Clustering on Spark that finishes without its slow or dead executors."
+    )
+    parser.add_argument("--version", action="version", version=f"srcluster-spark {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "Cluster the rows of a file, and write the model, the centers and a report."
+    add_fit_flags(commands.add_parser("fit", help=about, description=about, allow_abbrev=False))
+    verbose = False
+    try:
+        options = fit_options(parser.parse_args(arguments))
+        verbose = options["spark-log"] not in (None, "off")
+        with spark_session(options["master"], options["spark-log"]) as spark:
+            from srcluster_spark.job.fit import run_fit  # noqa: PLC0415 (bad flags and --help need no PySpark)
+
+            print(run_fit(spark, options), flush=True)
+    except tuple(_STATUS) as error:
+        if verbose and (details := vars(error).get("details")):
+            say_on_stderr(details)
+        say_on_stderr("error: " + as_flags(str(error)).replace("\n", "\n       "))
+        return _STATUS[type(error)]
+    except KeyboardInterrupt:
+        print("error: interrupted.", file=sys.stderr)
+        return 1
+    except Exception:  # noqa: BLE001
+        say_on_stderr(traceback.format_exc())
+        return 1
+    return 0

@@ -1,0 +1,1 @@
+"""The pyspark.ml estimators, their models, and how they are stored."""

@@ -1,0 +1,56 @@
+"""k-means, with the arguments of MLlib's."""
+
+from typing import Unpack
+
+from srcluster_spark.ml.center_estimator import CenterEstimator
+from srcluster_spark.ml.center_model import CenterModel
+from srcluster_spark.ml.params import ClusteringArguments, WithAccessors, plain_param
+from srcluster_spark.solvers.objectives import Objective
+
+_NO_EFFECT = "accepted as in MLlib; has no effect"
+
+
+class _KMeansArguments(ClusteringArguments, total=False):
+    initMode: str
+    initSteps: int
+    tol: float
+    maxIter: int
+    solver: str
+    maxBlockSizeInMB: float
+    intermediateStorageLevel: str
+
+
+class _IterationParams(WithAccessors):
+    """These steer MLlib's passes over the data, which this k-means does not make."""
+
+    initMode = plain_param("initMode", _NO_EFFECT, "k-means||")
+    initSteps = plain_param("initSteps", _NO_EFFECT, 2)
+    tol = plain_param("tol", _NO_EFFECT, 1e-4)
+    maxIter = plain_param("maxIter", _NO_EFFECT, 20)
+    solver = plain_param("solver", _NO_EFFECT, "auto")
+    maxBlockSizeInMB = plain_param("maxBlockSizeInMB", _NO_EFFECT, 0.0)
+    intermediateStorageLevel = plain_param("intermediateStorageLevel", _NO_EFFECT, "MEMORY_AND_DISK")
+
+
+class KMeansModel(CenterModel, _IterationParams):
+    """Fitted by `KMeans`. Its cost is the weighted sum of squared (or cosine) distances to the nearest center."""
+
+    _euclidean = Objective.MEANS
+
+
+class KMeans(CenterEstimator[KMeansModel], _IterationParams):
+    """k-means clustering in one pass over the rows, without waiting for lost workers.
+
+    It takes the place of `pyspark.ml.clustering.KMeans` by a change of import.
+
+        model = KMeans(k=15, featuresCol="features").fit(df)
+        model.transform(df)
+
+    `explainParams()` describes the arguments.
+    """
+
+    _model_class = KMeansModel
+
+    def __init__(self, **params: Unpack[_KMeansArguments]) -> None:
+        super().__init__()
+        self.setParams(**params)

@@ -1,0 +1,32 @@
+"""k-median: the centers with the least sum of Euclidean distances."""
+
+from typing import Unpack
+
+from srcluster_spark.ml.center_estimator import CenterEstimator
+from srcluster_spark.ml.center_model import CenterModel
+from srcluster_spark.ml.params import ClusteringArguments
+from srcluster_spark.solvers.objectives import Objective
+
+
+class KMedianModel(CenterModel):
+    """Fitted by `KMedian`. Its cost is the weighted sum of distances to the nearest center."""
+
+    _euclidean = Objective.MEDIAN
+
+
+class KMedian(CenterEstimator[KMedianModel]):
+    """k-median clustering in one pass over the rows, without waiting for lost workers.
+
+    Each center is its cluster's geometric median, so outliers pull it far less than they would a mean.
+
+        model = KMedian(k=15, featuresCols=["x", "y"]).fit(df)
+        model.transform(df)
+
+    `explainParams()` describes the arguments.
+    """
+
+    _model_class = KMedianModel
+
+    def __init__(self, **params: Unpack[ClusteringArguments]) -> None:
+        super().__init__()
+        self.setParams(**params)

@@ -1,0 +1,118 @@
+"""Stored estimators and models: one line of JSON as MLlib writes it, and for a model one Parquet table.
+
+The driver writes and reads both itself, so neither waits for an executor. docs/formats.md describes them.
+"""
+
+import json
+import time
+from typing import Any, Generic, Self, TypeVar
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import SparkSession
+
+from srcluster_spark import __version__
+from srcluster_spark.engine.files import Location
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.ml.params import WithAccessors
+
+FORMAT_VERSION = 1
+_METADATA = "metadata/part-00000"
+_DATA = "data/part-00000.parquet"
+
+
+class Stored(WithAccessors, MLWritable, MLReadable[Any]):
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader[Self]:
+        return _Reader(cls)
+
+    def _state(self) -> tuple[dict[str, Any], pa.Table] | None:
+        """What a model has learnt. An estimator has nothing."""
+        return None
+
+    @classmethod
+    def _from_state(cls, _metadata: dict[str, Any], _data: pa.Table | None) -> Self:
+        return cls()
+
+
+S = TypeVar("S", bound=Stored)
+
+
+def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
+    """By their paths within the folder."""
+    instance._settings()  # what is stored must load
+    metadata = {
+        "class": _stored_name(type(instance)),
+        "formatVersion": FORMAT_VERSION,
+        "srclusterVersion": __version__,
+        "sparkVersion": spark.version,
+        "timestamp": round(time.time() * 1000),
+        "uid": instance.uid,
+        "paramMap": {param.name: value for param, value in instance._paramMap.items()},
+        "defaultParamMap": {param.name: value for param, value in instance._defaultParamMap.items()},
+    }
+    files = {}
+    if state := instance._state():
+        metadata["model"], table = state
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink)
+        files[_DATA] = sink.getvalue().to_pybytes()
+    return {**files, _METADATA: json.dumps(metadata).encode() + b"\n"}
+
+
+class _Writer(MLWriter):
+    def __init__(self, instance: Stored) -> None:
+        super().__init__()
+        self._instance = instance
+
+    def save(self, path: str) -> None:
+        # MLWriter.save would delete the earlier model before the new one is written.
+        target = Location(self.sparkSession, str(path))
+        if target.exists() and not self.shouldOverwrite:
+            raise InvalidInputError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
+        target.publish(stored_files(self._instance, self.sparkSession))
+
+
+class _Reader(MLReader[S], Generic[S]):
+    def __init__(self, kind: type[S]) -> None:
+        super().__init__()
+        self._kind = kind
+
+    def load(self, path: str) -> S:
+        folder = Location(self.sparkSession, str(path))
+        if not (folder / _METADATA).exists():
+            hint = f" Load {str(path).rstrip('/')}/model." if (folder / f"model/{_METADATA}").exists() else ""
+            raise InvalidInputError(f"{path} holds no {_stored_name(self._kind)}: it has no {_METADATA}.{hint}")
+        try:
+            metadata = json.loads((folder / _METADATA).read())
+            self._check(path, metadata)
+            data = pq.ParquetFile(pa.BufferReader((folder / _DATA).read())).read() if "model" in metadata else None
+            instance = self._kind._from_state(metadata.get("model", {}), data)
+            instance._resetUid(metadata["uid"])
+            instance._setDefault(**metadata["defaultParamMap"])
+            return instance._set(**metadata["paramMap"])
+        except InvalidInputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
+            raise InvalidInputError(f"{path} is damaged ({error!r}). Restore it, or fit the model again.") from None
+
+    def _check(self, path: str, metadata: dict[str, Any]) -> None:
+        if metadata["class"] != _stored_name(self._kind):
+            raise InvalidInputError(
+                f"{path} holds a {metadata['class']}, not a {_stored_name(self._kind)}. Load it with that class."
+            )
+        if metadata["formatVersion"] > FORMAT_VERSION:
+            raise InvalidInputError(
+                f"{path} has format version {metadata['formatVersion']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade srcluster-spark."
+            )
+
+
+def _stored_name(kind: type) -> str:
+    """Ours are stored under their public names, so inner modules may move. A user's subclass keeps its own."""
+    module = kind.__module__
+    return f"{'srcluster_spark' if module.startswith('srcluster_spark.') else module}.{kind.__name__}"

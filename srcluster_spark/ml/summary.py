@@ -1,0 +1,63 @@
+"""`model.summary`: MLlib's fields, and how the fit went."""
+
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from pyspark.sql import DataFrame
+
+from srcluster_spark.engine.columns import quoted
+from srcluster_spark.engine.outcome import Recovery
+from srcluster_spark.errors import ResultWarning
+from srcluster_spark.ml.center_fit import CenterFit, Evaluation, start_clock
+from srcluster_spark.ml.guarantee import Guarantee
+
+if TYPE_CHECKING:
+    from srcluster_spark.ml.center_model import CenterModel
+
+
+class TrainingSummary:
+    """The cost, the sizes and the row counts share one pass over the training rows, made on first use."""
+
+    def __init__(self, fit: CenterFit, model: "CenterModel", frame: DataFrame) -> None:
+        self._fit, self._model, self._frame = fit, model, frame
+        self.recovery: Recovery = fit.recovery
+        self.guarantee: Guarantee = fit.guarantee
+        self.k: int = len(fit.centers)
+        self.numIter: int = 1  # passes over the rows
+        self.featuresCol: str = model.getFeaturesCol()
+        self.predictionCol: str = model.getPredictionCol()
+
+    @property
+    def trainingCost(self) -> float:
+        """The weighted cost over all training rows, those of lost workers included."""
+        return self._evaluation.tally.cost
+
+    @property
+    def clusterSizes(self) -> list[int]:
+        """The rows in each cluster, whatever their weights."""
+        return [int(size) for size in self._evaluation.tally.sizes]
+
+    @property
+    def rows(self) -> int:
+        return self._evaluation.rows
+
+    @property
+    def rowsSkipped(self) -> int:
+        return self._evaluation.skipped
+
+    @property
+    def predictions(self) -> DataFrame:
+        return self._model.transform(self._frame)
+
+    @property
+    def cluster(self) -> DataFrame:
+        return self.predictions.select(quoted(self.predictionCol))
+
+    @cached_property
+    def _evaluation(self) -> Evaluation:
+        evaluation = self._fit.evaluate(start_clock(self._model._settings()))
+        if evaluation.kind == "partial":
+            message = f"the cost and sizes are partial: only {evaluation.rows:,} rows were read within `deadline`."
+            warnings.warn(message, ResultWarning, stacklevel=4)
+        return evaluation

@@ -1,0 +1,71 @@
+"""Rules for single values. Each returns the value in its plain Python form, or raises with the rule that it broke."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from srcluster_spark.errors import InvalidInputError
+
+
+@dataclass(frozen=True)
+class Rule:
+    wants: str  # completes "must be ..."
+    convert: Callable[[Any], Any]  # None for a value that breaks the rule
+    from_text: Callable[[str], Any] = str  # how the command line spells a value
+
+    def check(self, name: str, value: object) -> Any:
+        converted = self.convert(value)
+        if converted is None:
+            shown = repr(value)
+            raise InvalidInputError(f"`{name}` must be {self.wants}, not {shown[:60]}{'...' * (len(shown) > 60)}.")
+        return converted
+
+
+def _number_from_text(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def number(wants: str, accept: Callable[[float], bool], *, whole: bool = False) -> Rule:
+    def convert(value: Any) -> float | None:
+        if isinstance(value, bool) or not isinstance(value, Real) or not -math.inf < float(value) < math.inf:
+            return None
+        if not accept(float(value)) or (whole and value % 1):
+            return None
+        plain: Any = value
+        return int(plain) if whole else float(plain)
+
+    return Rule(wants, convert, _number_from_text)
+
+
+def whole_number(least: int, most: float = math.inf) -> Rule:
+    bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+    return number(f"a whole number {bounds}", lambda value: least <= value <= most, whole=True)
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule(f"one of {', '.join(choices)}", lambda value: value if str(value) in choices else None)
+
+
+def list_of(wants: str, item: Rule) -> Rule:
+    def convert(value: Any) -> list[Any] | None:
+        if isinstance(value, str | dict) or not isinstance(value, Iterable):
+            return None
+        items = [item.convert(each) for each in value]
+        return None if any(each is None for each in items) else items
+
+    return Rule(wants, convert, lambda text: [item.from_text(word.strip()) for word in text.split(",") if word.strip()])
+
+
+TEXT = Rule("a text that is not empty", lambda value: value if isinstance(value, str) and value else None)
+SWITCH = Rule("true or false", lambda value: value if isinstance(value, bool) else None)
+SHARE = number("a number from 0 to 1", lambda value: 0 <= value <= 1)
+NOT_NEGATIVE = number("a number of at least 0", lambda value: value >= 0)
+_BIT = Rule("0 or 1", lambda value: int(value) if not isinstance(value, Iterable) and value in (0, 1) else None)
+BIT_MATRIX = list_of("a matrix of zeros and ones, one row per worker", list_of("a row", _BIT))

@@ -1,0 +1,163 @@
+"""Every setting of a fit, once: its Param, its flag, its default, its rule and its meaning."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.rules import BIT_MATRIX, NOT_NEGATIVE, SHARE, TEXT, Rule, list_of, number, one_of, whole_number
+
+MOST_WORKERS = 10_000
+_NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
+
+
+@dataclass(frozen=True)
+class Setting:
+    attribute: str
+    param: str
+    flag: str
+    default: Any
+    rule: Rule
+    meaning: str
+
+
+def _setting(default: Any, rule: Rule, meaning: str, flag: str | None = None) -> Any:
+    return field(default=default, metadata={"rule": rule, "meaning": meaning, "flag": flag})
+
+
+@dataclass(frozen=True)
+class Settings:
+    k: int = _setting(2, whole_number(1), "number of clusters", "-k")
+    features_col: str = _setting("features", TEXT, "one vector or array column", "--columns")
+    features_cols: list[str] | None = _setting(
+        None, list_of("a list of column names", TEXT), "numeric, array or vector columns to cluster by", "--columns"
+    )
+    weight_col: str | None = _setting(None, TEXT, "column of row weights", "--weight-column")
+    handle_invalid: str = _setting(
+        "error", one_of("error", "skip"), "what a null, NaN or infinity does: error, or skip the row", "--on-invalid"
+    )
+    distance_measure: str = _setting(
+        "euclidean", one_of("euclidean", "cosine"), "euclidean, or for k-means cosine", "--distance"
+    )
+    seed: int = _setting(0, number("a whole number", lambda _: True, whole=True), "seed of every random choice")
+    summary_type: str = _setting(
+        "coreset", one_of("coreset", "centers"), "what a worker sends: a coreset, or its local centers", "--summary"
+    )
+    summary_size: int | None = _setting(None, whole_number(1), "points that a worker sends (default: chosen from k)")
+    workers: int | None = _setting(
+        None, whole_number(1, MOST_WORKERS), "number of workers (default: replication x groups chosen from the input)"
+    )
+    replication: float = _setting(
+        2, number("a number above 0", lambda value: value > 0), "copies of a row; their mean under bernoulli"
+    )
+    scheme: str = _setting(
+        "repetition", one_of("repetition", "cyclic", "bernoulli"), "assignment: repetition, cyclic or bernoulli"
+    )
+    assignment: list[list[int]] | None = _setting(None, BIT_MATRIX, "your own 0/1 matrix, workers x blocks")
+    placement: str = _setting(
+        "auto", one_of("auto", "splits", "shuffle"), "how rows reach workers: auto, splits or shuffle"
+    )
+    delta: float = _setting(0.0, NOT_NEGATIVE, "stop waiting once the answers recover within this delta")
+    deadline: float | None = _setting(
+        None, number("a number of seconds above 0", lambda value: value > 0), "seconds after which no answer is awaited"
+    )
+    min_coverage: float = _setting(1.0, SHARE, "least share of the rows to accept when no more answers can come")
+    drop_workers: list[int] | None = _setting(None, _NUMBERS, "simulate: these workers never answer")
+    drop_count: int = _setting(0, whole_number(0), "simulate: this many workers, drawn by the seed, never answer")
+    drop_rate: float = _setting(0.0, SHARE, "simulate: each worker fails with this probability")
+    executors: int | None = _setting(
+        None, whole_number(1), "simulate: workers sit on this many executors, which the count and rate then draw"
+    )
+    drop_executors: list[int] | None = _setting(None, _NUMBERS, "simulate: these executors' workers never answer")
+
+    @classmethod
+    def from_params(cls, values: Mapping[str, object]) -> "Settings":
+        """Checked settings from values keyed by Param name. None, like a missing key, means the default."""
+        given = [setting for setting in SETTINGS.values() if values.get(setting.param) is not None]
+        return cls(**{each.attribute: each.rule.check(each.param, values[each.param]) for each in given})
+
+    def __post_init__(self) -> None:
+        if self.features_cols is not None and not 0 < len(self.features_cols) == len(set(self.features_cols)):
+            raise InvalidInputError("`featuresCols` must name at least one column, and each column once.")
+        if self.summary_size is not None and self.summary_size < self.k:
+            raise InvalidInputError(f"`summarySize={self.summary_size}` is too small for `k={self.k}`. Give k or more.")
+        if self.drop_executors and self.executors is None:
+            raise InvalidInputError("`dropExecutors` needs `executors`, the number of executors to simulate.")
+        if self.assignment is None:
+            self._check_scheme()
+        else:
+            self._check_assignment(self.assignment)
+        workers = len(self.assignment) if self.assignment else self.workers
+        if workers is not None:
+            self.check_failures(workers)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.features_cols or [self.features_col]
+
+    def require_euclidean(self) -> None:
+        if self.distance_measure != "euclidean":
+            raise InvalidInputError('`distanceMeasure="cosine"` is for k-means only. Use k-means, or leave it out.')
+
+    def check_failures(self, workers: int) -> None:
+        """Simulated failures must name what exists. The default number of workers is known only from the input."""
+        if self.executors is not None and self.executors > workers:
+            raise InvalidInputError(f"`executors={self.executors}` exceeds the {workers} workers. Raise `workers`.")
+        for param, named, count, things in (
+            ("dropWorkers", self.drop_workers, workers, "workers"),
+            ("dropExecutors", self.drop_executors, self.executors or 0, "executors"),
+        ):
+            if named and max(named) >= count:
+                raise InvalidInputError(
+                    f"`{param}` names {max(named)}, but the {count} {things} are numbered 0 to {count - 1}.\n"
+                    f"Name one of those, or raise `{things}`."
+                )
+        count, things = (self.executors, "executors") if self.executors else (workers, "workers")
+        if self.drop_count > count:
+            raise InvalidInputError(
+                f"`dropCount={self.drop_count}` exceeds the {count} {things}. Lower it, or raise `{things}`."
+            )
+
+    def _check_scheme(self) -> None:
+        copies = f"`replication={self.replication:g}`"
+        if self.scheme != "bernoulli" and self.replication % 1:
+            raise InvalidInputError(f'{copies} must be a whole number, except with `scheme="bernoulli"`.')
+        if self.replication > (self.workers or MOST_WORKERS):
+            raise InvalidInputError(
+                f"{copies} exceeds the {self.workers or MOST_WORKERS} workers, and each copy needs its own.\n"
+                "Lower `replication` or raise `workers`."
+            )
+        if self.scheme == "bernoulli" and self.placement == "splits":
+            raise InvalidInputError(
+                '`scheme="bernoulli"` draws workers for each row, which `placement="splits"` cannot serve.\n'
+                'Use `placement="shuffle"`, or another scheme.'
+            )
+
+    def _check_assignment(self, matrix: list[list[int]]) -> None:
+        if len({len(row) for row in matrix}) > 1:
+            raise InvalidInputError("the rows of `assignment` differ in length. Each needs one entry per block.")
+        if not any(map(any, matrix)):
+            raise InvalidInputError("`assignment` gives no block to any worker. It needs at least one 1.")
+        if len(matrix) > MOST_WORKERS:
+            raise InvalidInputError(f"`assignment` has {len(matrix):,} rows; the limit is {MOST_WORKERS:,} workers.")
+        if self.workers not in (None, len(matrix)):
+            raise InvalidInputError(
+                f"`assignment` has {len(matrix)} rows, one per worker, but `workers={self.workers}`. Leave that out."
+            )
+        if self.scheme != "repetition":
+            raise InvalidInputError("`assignment` takes the place of `scheme`. Give only one of them.")
+
+
+def _describe() -> dict[str, Setting]:
+    described = {}
+    for each in fields(Settings):
+        first, *rest = each.name.split("_")
+        param = first + "".join(map(str.title, rest))
+        flag = each.metadata["flag"] or "--" + each.name.replace("_", "-")
+        described[param] = Setting(
+            each.name, param, flag, each.default, each.metadata["rule"], each.metadata["meaning"]
+        )
+    return described
+
+
+SETTINGS = _describe()  # by Param name

@@ -1,0 +1,79 @@
+"""Weighted k-median and k-means: restarts and swaps on a sample, then a descent on all the points."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, WeightedPoints
+from srcluster_spark.solvers.distances import squared_norms
+from srcluster_spark.solvers.lloyd import Clustering, Lloyd
+from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.sampling import sample_coreset
+from srcluster_spark.solvers.seeding import seed_centers
+from srcluster_spark.solvers.swaps import swap
+
+# Effort is in Lloyd.work's units, which are about a nanosecond each.
+_RESTART_EFFORT = 4e8
+_POLISH_EFFORT = 3e8
+_MOST_RESTARTS = 8
+_PATIENCE = 6  # single swaps that fail in a row before a search ends
+_WORTHWHILE = 1e-4  # the share of the cost that a swap must save to count as progress
+
+
+def solve_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator) -> Matrix:
+    """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points."""
+    data = merge_duplicates(data.scaled(1 / data.weights.max()))
+    if len(data) <= k:
+        return _admissible(data.points, objective)
+    searcher = Lloyd(sample_coreset(data, k, max(6000, 60 * k), objective, rng), objective)
+    found = [_search(searcher, k, rng)]
+    while len(found) < _MOST_RESTARTS and searcher.work < _RESTART_EFFORT:
+        found.append(_search(searcher, k, rng))
+    return _polish(Lloyd(data, objective), min(found, key=searcher.cost).centers, k, rng)
+
+
+def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
+    """Equal points as one, with the sum of their weights, in the order of their first appearance."""
+    points = np.ascontiguousarray(data.points + 0.0)  # −0 becomes 0
+    as_bytes = points.view(np.dtype((np.void, points.itemsize * data.width))).ravel()
+    _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
+    if len(first) == len(data):
+        return data
+    order = np.argsort(first)
+    return WeightedPoints(points[first[order]], np.bincount(inverse, data.weights)[order].astype(float))
+
+
+def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
+    seeds, _ = seed_centers(lloyd.data, k, lloyd.objective, rng, trials=2 + int(np.log(k)))
+    best = lloyd.descend(lloyd.assign(_admissible(seeds, lloyd.objective)), tolerance=1e-2, steps=30)
+    count, failures = min(k, 3 + k // 12), 0
+    while k > 1 and failures < _PATIENCE and lloyd.cost(best) > 0:
+        tried = swap(lloyd, best, count, rng)
+        if lloyd.cost(tried) < (1 - _WORTHWHILE) * lloyd.cost(best):
+            failures = 0
+        elif count > 1:
+            count = count * 2 // 3
+        else:
+            failures += 1
+        best = min(best, tried, key=lloyd.cost)
+    return best
+
+
+def _polish(lloyd: Lloyd, centers: Matrix, k: int, rng: np.random.Generator) -> Matrix:
+    best = lloyd.assign(_admissible(centers, lloyd.objective))
+    if len(centers) < k:  # the sample had fewer distinct points than the data
+        added, _ = seed_centers(lloyd.data, k - len(centers), lloyd.objective, rng, trials=1, squared=best.squared)
+        best = lloyd.assign(_admissible(np.vstack([centers, added]), lloyd.objective))
+    while True:
+        before = lloyd.cost(best)
+        best = lloyd.descend(best, tolerance=1e-14, steps=5)
+        # Small inputs are taken to the last digits. Past the effort, only a real gain is worth more steps.
+        if lloyd.cost(best) >= before * (1 - (1e-14 if lloyd.work < _POLISH_EFFORT else 5e-4)):
+            return best.centers
+
+
+def _admissible(centers: Matrix, objective: Objective) -> Matrix:
+    """A coreset's points lie slightly off the sphere on which the cosine objective's centers must be."""
+    if objective is not Objective.COSINE:
+        return centers
+    lengths = np.sqrt(squared_norms(centers))[:, None]
+    any_direction = np.tile(np.eye(1, centers.shape[1]), (len(centers), 1))
+    return np.divide(centers, lengths, out=any_direction, where=lengths > 0)

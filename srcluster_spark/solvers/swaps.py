@@ -1,0 +1,83 @@
+"""Swap moves, after Fritzke's breathing k-means: add centers where they help, then drop those missed least."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Indices, Matrix, Vector
+from srcluster_spark.solvers.distances import Pairwise, nearest, second_nearest
+from srcluster_spark.solvers.lloyd import Clustering, Lloyd
+from srcluster_spark.solvers.seeding import draw, seed_centers
+
+
+def swap(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Clustering:
+    """A local optimum with up to `count` centers in new places. It may cost more than `start`, which must cost > 0."""
+    propose = _split_costly_clusters if rng.random() < 0.5 else _cover_costly_points
+    added = propose(lloyd, start, count, rng)
+    grown = _add(lloyd, start, added)
+    losses = _losses(lloyd, grown)
+    if count == 1:
+        # A loss ignores how well the other centers can regroup, so the least is only a hint. Left to it, single swaps
+        # keep taking back the center that they added.
+        losses = np.argsort(np.argsort(losses[: len(start.centers)])) + rng.uniform(0, 8, len(start.centers))
+        return _remove(lloyd, grown, np.array([losses.argmin()]))
+    return _remove(lloyd, grown, _least_missed(grown.centers, losses, len(added)))
+
+
+def _cover_costly_points(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:
+    """Finds outliers and small far clusters that share a center with something else."""
+    return seed_centers(lloyd.data, count, lloyd.objective, rng, trials=8, squared=start.squared)[0]
+
+
+def _split_costly_clusters(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:
+    """A second center close to the first. In many dimensions, one placed on a point would win that point alone."""
+    costs = lloyd.costs(start)
+    cluster_costs = np.bincount(start.labels, costs, len(start.centers))
+    ranked = np.argsort(-cluster_costs * rng.uniform(0.3, 1, len(cluster_costs)))[:count]
+    clusters = ranked[cluster_costs[ranked] > 0]
+    towards = [draw(lloyd.data.weights * (start.labels == cluster), 1, rng)[0] for cluster in clusters]
+    return start.centers[clusters] + 0.05 * (lloyd.data.points[towards] - start.centers[clusters])
+
+
+def _add(lloyd: Lloyd, start: Clustering, added: Matrix) -> Clustering:
+    count = len(start.centers)
+    labels, squared = nearest(lloyd.data.points, added, rough=True)
+    won = squared < start.squared
+    changed = np.arange(count + len(added)) >= count
+    changed[start.labels[won]] = True
+    grown = Clustering(
+        np.vstack([start.centers, added]),
+        np.where(won, labels + count, start.labels),
+        np.where(won, squared, start.squared),
+    )
+    return lloyd.descend(grown, tolerance=1e-2, steps=8, changed=changed)
+
+
+def _losses(lloyd: Lloyd, grown: Clustering) -> Vector:
+    """What it would cost to drop each center, were the others to stay in place."""
+    data = lloyd.data
+    fallback = data.weights * lloyd.objective.costs(second_nearest(data.points, grown.centers, grown.labels))
+    lloyd.work += len(data) * (60 + 8 * data.width + len(grown.centers) * (1 + data.width / 20))
+    return np.bincount(grown.labels, fallback - lloyd.costs(grown), len(grown.centers)).astype(float)
+
+
+def _least_missed(centers: Matrix, losses: Vector, count: int) -> Indices:
+    gaps = Pairwise(centers).to(centers)
+    np.fill_diagonal(gaps, np.inf)
+    removed: list[int] = []
+    for _ in range(count):
+        removed.append(int(np.nanargmin(losses)))
+        # Its neighbour looked cheap to lose because of it, and now takes over its points.
+        losses[gaps[removed[-1]].argmin()] += np.finfo(float).max / (2 * count)
+        losses[removed[-1]] = np.nan
+    return np.array(removed)
+
+
+def _remove(lloyd: Lloyd, grown: Clustering, removed: Indices) -> Clustering:
+    kept = np.ones(len(grown.centers), dtype=bool)
+    kept[removed] = False
+    centers = grown.centers[kept]
+    orphans = np.flatnonzero(~kept[grown.labels])
+    labels, squared = (np.cumsum(kept) - 1)[grown.labels], grown.squared.copy()
+    labels[orphans], squared[orphans] = nearest(lloyd.data.points[orphans], centers, rough=True)
+    changed = np.zeros(len(centers), dtype=bool)
+    changed[labels[orphans]] = True
+    return lloyd.descend(Clustering(centers, labels, squared), tolerance=1e-3, steps=25, changed=changed)

@@ -1,0 +1,1 @@
+"""What a worker makes of its rows, in bounded memory. No Spark."""
