@@ -21,6 +21,7 @@ _OVERDUE = 1.5
 _SLACK = 0.3
 _FIRST_PATIENCE = 4.0
 _BACK_OFF = 1.5
+_LONE_PATIENCE = 8.0  # the least with a single executor, where a copy helps only if the task itself hangs
 _REVIEW_SECONDS = 0.1
 
 
@@ -149,7 +150,8 @@ class Race(Generic[R]):
             if not queued:  # there are more slots than was thought, or stragglers fill the window
                 self._window += 1 + self._window // 2
             return False
-        overdue = [group for group, started in newest.items() if self._is_overdue(group, started)]
+        executors = self._launcher.executors()
+        overdue = [group for group, started in newest.items() if self._is_overdue(group, started, executors)]
         if overdue and len(self.answers) > self._tested:
             self._tested = len(self.answers)
             if self._entrants.enough(self.answers.keys()):
@@ -163,16 +165,18 @@ class Race(Generic[R]):
                 self._waiting.extend(others)
         return False
 
-    def _is_overdue(self, group: int, started: float | None) -> bool:
+    def _is_overdue(self, group: int, started: float | None, executors: int) -> bool:
         if started is None:
             return False
         patience = _OVERDUE * statistics.median(self._durations) + _SLACK if self._durations else _FIRST_PATIENCE
-        executors = [place.executor for run in self._running[group] if (place := run.attempt.place())]
-        if executors[-1] in executors[:-1] and len(set(executors)) < self._launcher.executors():
+        tried = [place.executor for run in self._running[group] if (place := run.attempt.place())]
+        if executors == 1:
+            patience = max(patience, _LONE_PATIENCE)
+        elif tried[-1] in tried[:-1] and len(set(tried)) < executors:
             # Spark put the copy beside the attempt that it should outrun. A frozen executor takes tasks until its
             # slots are full, so waiting longer would only waste time.
             return self._clock.now() - started > _SLACK
-        return self._clock.now() - started > patience * _BACK_OFF ** (len(executors) - 1)
+        return self._clock.now() - started > patience * _BACK_OFF ** (len(tried) - 1)
 
     def _started(self, run: _Run[R]) -> float | None:
         place = run.attempt.place()

@@ -10,7 +10,8 @@ from srcluster_spark.solvers.objectives import Objective
 def draw(scores: Vector, count: int, rng: np.random.Generator) -> Indices:
     """Indices drawn with replacement, in proportion to scores that are not all zero."""
     running = np.cumsum(scores)
-    return np.searchsorted(running, (1 - rng.random(count)) * running[-1])
+    drawn: Indices = running.searchsorted((1 - rng.random(count)) * running[-1])
+    return drawn
 
 
 def seed_centers(
