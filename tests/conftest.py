@@ -1,0 +1,41 @@
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from tests.data import SHARED
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["PYSPARK_PYTHON"] = sys.executable
+QUIET = {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
+
+
+def start_spark(master, properties=None):
+    from pyspark.sql import SparkSession  # noqa: PLC0415
+
+    builder = SparkSession.builder.master(master)
+    for key, value in (QUIET | {"spark.sql.shuffle.partitions": "4"} | (properties or {})).items():
+        builder = builder.config(key, value)
+    return builder.getOrCreate()
+
+
+@pytest.fixture
+def spark():
+    """One local session for all tests. It allows Spark's retries, so that a test can see whether they happen."""
+    return start_spark("local[2,3]")
+
+
+@pytest.fixture
+def shared_data():
+    if not SHARED.is_dir():
+        pytest.skip("needs the public data sets: set SRCLUSTER_DATA to a folder with best_known.csv")
+    return SHARED
+
+
+def pytest_collection_modifyitems(items):
+    # A process has one Spark context at a time, and the cluster's tests replace it.
+    items.sort(key=lambda item: item.get_closest_marker("cluster") is not None)

@@ -1,0 +1,190 @@
+"""The race in local mode, where a UDF makes the stragglers. test_cluster.py has real ones."""
+
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from pyspark import TaskContext
+from pyspark.sql import functions as sql
+
+from srcluster_spark import InvalidInputError, KMeans, UnrecoverableError
+from srcluster_spark.engine import race
+from srcluster_spark.errors import ResultWarning, WorkerError
+from tests.data import blobs, center_bytes, frame_of, sorted_centers
+
+
+@pytest.fixture(autouse=True)
+def _impatient(monkeypatch):
+    monkeypatch.setattr(race, "_LONE_PATIENCE", 0.5)
+
+
+def numbers(spark, on_first_row=lambda: None):
+    """0 to 399 in four splits. Whoever reads row 0 calls `on_first_row`."""
+
+    def visit(number):
+        if number == 0:
+            on_first_row()
+        return float(number)
+
+    return spark.range(0, 400, 1, 4).select(sql.udf(visit, "double")("id").alias("features"))
+
+
+def hang(times, folder):
+    """The first `times` callers hang."""
+
+    def visit():
+        for turn in range(times):
+            try:
+                (folder / str(turn)).mkdir()
+            except FileExistsError:
+                continue
+            time.sleep(600)
+
+    return visit
+
+
+def active_jobs(spark):
+    return spark.sparkContext.statusTracker().getActiveJobsIds()
+
+
+@pytest.mark.parametrize("replication", [1, 2])
+def test_a_copy_outruns_a_hung_attempt_and_gives_the_same_model(spark, tmp_path, replication):
+    estimator = KMeans(k=3, summarySize=20, replication=replication)
+    model = estimator.fit(numbers(spark, hang(1, tmp_path)))
+    assert not active_jobs(spark)
+    recovery = model.summary.recovery
+    hung = next(attempt for attempt in recovery.attempts if (attempt.worker, attempt.copy) == (0, 0))
+    assert (hung.outcome, hung.executor) == ("cancelled", "driver")
+    assert sorted(worker % 4 for worker in recovery.answered) == [0, 1, 2, 3]
+    assert sorted(recovery.weights, reverse=True) == [1] * 4 + [0] * 4 * (replication - 1)
+    assert center_bytes(model) == center_bytes(estimator.fit(numbers(spark)))
+
+
+def test_the_exact_cost_outruns_a_hung_attempt_too(spark, tmp_path):
+    model = KMeans(k=1).fit(numbers(spark))
+    assert model.computeCost(numbers(spark, hang(1, tmp_path))) == 400 * (400**2 - 1) / 12
+
+
+def test_a_task_that_spark_retries_counts_once(spark):
+    def fail_once():
+        if TaskContext.get().attemptNumber() == 0:
+            raise OSError("a passing fault")
+
+    assert sorted_centers(KMeans(k=1).fit(numbers(spark, fail_once))) == [[199.5]]
+
+
+def test_delta_ends_the_wait_for_a_worker_that_others_can_stand_in_for(spark):
+    def hang_as_worker_0():
+        if TaskContext.get().getLocalProperty("spark.job.description").endswith("worker 0"):
+            time.sleep(600)
+
+    matrix = [[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 1, 0]]
+    model = KMeans(k=1, assignment=matrix, delta=1).fit(numbers(spark, hang_as_worker_0))
+    recovery = model.summary.recovery
+    assert (recovery.answered, recovery.cancelled, recovery.delta, recovery.coverage) == ([1, 2], [0], 1, 1)
+    assert sorted_centers(model) == [[pytest.approx((sum(range(400)) + sum(range(200, 300))) / 500)]]
+
+
+def test_a_deadline_gives_a_partial_result_only_where_that_is_allowed(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(race, "_LONE_PATIENCE", 600)  # or copies would hang on the other slot
+    KMeans(k=1).fit(numbers(spark))  # the deadline is not for starting Python
+    frame = numbers(spark, hang(99, tmp_path))
+    with pytest.warns(ResultWarning, match="partial.*an estimated 75 %"):
+        model = KMeans(k=1, deadline=10, minCoverage=0.7).fit(frame)
+    assert sorted_centers(model) == [[249.5]]
+    assert model.summary.guarantee.kind == "none"
+    with pytest.raises(UnrecoverableError, match=r"did not answer within the deadline of 1 s(.|\n)*Raise `deadline`"):
+        KMeans(k=1, deadline=1).fit(frame)
+    assert not active_jobs(spark)
+
+
+def test_an_error_in_the_users_udf_is_raised_plainly(spark):
+    def fail():
+        raise KeyError("no such shop")
+
+    with pytest.raises(WorkerError, match="no such shop") as caught:
+        KMeans(k=1).fit(numbers(spark, fail))
+    assert len(str(caught.value).splitlines()) == 1
+    assert not active_jobs(spark)
+
+
+def test_a_bad_row_is_raised_without_a_retry_and_without_waiting_for_others(spark, tmp_path):
+    def value(number):
+        if number == 0:
+            time.sleep(600)
+        if number == 100:
+            (tmp_path / f"attempt{TaskContext.get().attemptNumber()}").touch()
+        return float("nan") if number == 100 else 1.0
+
+    with pytest.raises(InvalidInputError, match="NaN"):
+        KMeans(k=1).fit(spark.range(0, 400, 1, 4).select(sql.udf(value, "double")("id").alias("features")))
+    assert [file.name for file in tmp_path.iterdir()] == ["attempt0"]
+    assert not active_jobs(spark)
+
+
+def test_an_interrupt_leaves_no_job_and_no_thread(spark, tmp_path):
+    def interrupt(*_):
+        if any(tmp_path.iterdir()):
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            raise KeyboardInterrupt
+
+    frame, threads = numbers(spark, hang(99, tmp_path)), set(threading.enumerate())
+    # Not SIGINT: PySpark's own handler for that cancels every job, which would hide a leak.
+    before = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            KMeans(k=1).fit(frame)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert not active_jobs(spark)
+    assert set(threading.enumerate()) <= threads
+
+
+def test_the_users_jobs_tags_and_settings_are_untouched(spark, tmp_path):
+    context = spark.sparkContext
+    keys = ["spark.jobGroup.id", "spark.job.description", "spark.job.tags", "spark.job.interruptOnCancel"]
+
+    def users_job():
+        def wait(_):
+            while not (tmp_path / "go").exists():
+                time.sleep(0.05)
+            return 7
+
+        context.addJobTag("nightly")
+        return context.parallelize([0], 1).map(wait).collect()
+
+    def fit():
+        context.setJobGroup("mine", "my work")
+        context.addJobTag("nightly")
+        before = [context.getLocalProperty(key) for key in keys], spark.sql("SET").collect(), context.pythonExec
+        KMeans(k=2).fit(numbers(spark))
+        return before, ([context.getLocalProperty(key) for key in keys], spark.sql("SET").collect(), context.pythonExec)
+
+    with ThreadPoolExecutor(2) as pool:
+        theirs = pool.submit(users_job)
+        try:
+            before, after = pool.submit(fit).result()
+        finally:
+            (tmp_path / "go").touch()
+        assert theirs.result() == [7]
+    assert before == after
+
+
+def test_two_fits_share_a_session_from_two_threads(spark):
+    frames = [frame_of(spark, blobs(seed=seed)[0]) for seed in (1, 2)]
+
+    def fit(frame):
+        return center_bytes(KMeans(k=4, summarySize=30).fit(frame))
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(fit, frames)) == [fit(frame) for frame in frames]
+
+
+def test_many_more_groups_than_slots_all_answer_once(spark):
+    model = KMeans(k=1, workers=40, replication=1).fit(spark.range(0, 400, 1, 4).toDF("features"))
+    assert model.summary.recovery.answered == list(range(40))
+    assert sorted_centers(model) == [[pytest.approx(199.5)]]

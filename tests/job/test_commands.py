@@ -1,0 +1,52 @@
+"""The job in a process of its own, as users start it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.data import ROOT
+
+BIN = Path(sys.executable).parent
+JAVA = Path(os.environ["JAVA_HOME"], "bin") if "JAVA_HOME" in os.environ else Path(shutil.which("java")).parent
+
+
+def run(command, cwd, **environment):
+    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, check=False)
+
+
+def submit(*flags):
+    command = ["spark-submit", "--properties-file", "conf/local.conf", "jobs/fit.py", "--config", "conf/demo.toml"]
+    return run([*command, *flags], ROOT, PATH=f"{BIN}:{JAVA}:{os.defpath}", SPARK_LOCAL_IP="127.0.0.1")
+
+
+def test_spark_submit_runs_the_demo_quietly(tmp_path):
+    done = submit("--output", tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    assert len(json.loads((tmp_path / "out" / "report.json").read_text())["recovery"]["dropped"]) == 3
+    assert "coverage 100 %" in done.stdout
+    assert len((done.stdout + done.stderr).splitlines()) < 25
+    assert " INFO " not in done.stdout + done.stderr
+
+
+def test_spark_submit_passes_on_the_status_and_the_message(tmp_path):
+    done = submit("--output", tmp_path / "out", "--replication", "1")
+    assert done.returncode == 3
+    assert "did not answer" in done.stderr
+    assert "Traceback" not in done.stdout + done.stderr
+
+
+def test_srcluster_needs_no_variable_and_no_activation(tmp_path):
+    command = [BIN / "srcluster", "fit", "--input", ROOT / "examples" / "blobs.csv", "-k", "12", "--output", "out"]
+    done = run(command, tmp_path, PATH=f"{JAVA}:{os.defpath}")
+    assert done.returncode == 0, done.stderr
+    assert "WARN" not in done.stderr
+    assert [entry.name for entry in tmp_path.iterdir()] == ["out"]
+
+
+def test_missing_java_says_how_to_install_it(tmp_path):
+    done = run([BIN / "srcluster", "fit", "--input", "a", "-k", "2", "--output", "b"], tmp_path, PATH=str(tmp_path))
+    assert done.returncode == 1
+    assert "apt-get install openjdk" in done.stderr

@@ -1,0 +1,86 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from pyspark.ml import Pipeline
+from pyspark.ml.feature import VectorAssembler
+
+from srcluster_spark import InvalidInputError, KMeans, KMeansModel, KMedian, KMedianModel
+from tests.data import blobs, center_bytes, frame_of
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def model(spark):
+    return KMedian(k=4, distanceCol="d", assignment=[[1, 0], [0, 1]]).fit(frame_of(spark, blobs(rows=40)[0]))
+
+
+def test_a_model_comes_back_whole(spark, model, tmp_path):
+    model.save(str(tmp_path / "m"))
+    loaded = KMedianModel.load(str(tmp_path / "m"))
+    assert (center_bytes(loaded), loaded.uid, loaded.hasSummary) == (center_bytes(model), model.uid, False)
+    assert loaded.extractParamMap() == model.extractParamMap()
+    assert spark.read.json(str(tmp_path / "m" / "metadata")).first()["class"] == "srcluster_spark.KMedianModel"
+    assert spark.read.parquet(str(tmp_path / "m" / "data")).first().center == model.clusterCenters()[0].tolist()
+
+
+@pytest.mark.usefixtures("spark")
+def test_an_estimator_comes_back_whole(tmp_path):
+    KMeans(k=7, maxIter=3, dropWorkers=(1, 2)).save(str(tmp_path / "e"))
+    loaded = KMeans.load(str(tmp_path / "e"))
+    assert (loaded.getK(), loaded.getMaxIter(), loaded.getDropWorkers()) == (7, 3, [1, 2])
+
+
+def test_only_overwrite_replaces_a_model(model, tmp_path):
+    path = str(tmp_path / "m")
+    model.save(path)
+    with pytest.raises(InvalidInputError, match="already exists"):
+        model.save(path)
+    model.setPredictionCol("p").write().overwrite().save(path)
+    assert KMedianModel.load(path).getPredictionCol() == "p"
+    assert [entry.name for entry in tmp_path.iterdir()] == ["m"]
+
+
+def test_what_cannot_be_loaded_says_why(model, tmp_path):
+    path = tmp_path / "m"
+    with pytest.raises(InvalidInputError, match="holds no"):
+        KMedianModel.load(str(path))
+    model.save(str(path))
+    with pytest.raises(InvalidInputError, match=r"holds a srcluster_spark\.KMedianModel"):
+        KMeansModel.load(str(path))
+    (path / "data" / "part-00000.parquet").write_bytes(b"PAR1")
+    with pytest.raises(InvalidInputError, match="damaged"):
+        KMedianModel.load(str(path))
+    metadata = path / "metadata" / "part-00000"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"formatVersion": 99}))
+    with pytest.raises(InvalidInputError, match=r"format version 99.*Upgrade"):
+        KMedianModel.load(str(path))
+
+
+@pytest.mark.usefixtures("spark")
+@pytest.mark.parametrize("kind", [KMedianModel, KMeansModel])
+def test_models_stored_in_format_1_still_open(kind):
+    loaded = kind.load(str(STORED / "v1" / kind.__name__))
+    assert sorted(center.tolist() for center in loaded.clusterCenters()) == [[1, 0], [10, 5]]
+    assert (loaded.getFeaturesCols(), loaded.getReplication()) == (["x", "y"], 3)
+
+
+def test_a_new_process_loads_a_pipeline_without_importing_the_package(spark, tmp_path):
+    frame = spark.createDataFrame([(0, 0), (1, 0), (50, 9)], ["x", "y"])
+    stages = [VectorAssembler(inputCols=["x", "y"], outputCol="features"), KMedian(), KMeans(predictionCol="means")]
+    fitted = Pipeline(stages=stages).fit(frame)
+    fitted.save(str(tmp_path / "p"))
+    program = f"""
+from pyspark.ml import PipelineModel
+from pyspark.sql import SparkSession
+spark = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false").getOrCreate()
+frame = spark.createDataFrame([(0, 0), (1, 0), (50, 9)], ["x", "y"])
+print([row[-2:] for row in PipelineModel.load({str(tmp_path / "p")!r}).transform(frame).collect()])
+"""
+    # With no PYSPARK_PYTHON, as in an environment that is not activated.
+    command = ["env", "-u", "PYSPARK_PYTHON", sys.executable, "-c", program]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.stdout.strip() == str([row[-2:] for row in fitted.transform(frame).collect()]), done.stderr
