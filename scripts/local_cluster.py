@@ -57,7 +57,9 @@ class LocalCluster:
         self._await_log("master", "I have been elected leader")
         for index in range(executors):
             sizes = ["--cores", str(cores), "--memory", "2g", "--work-dir", str(self.folder / f"work{index}")]
-            self._daemon(f"worker{index}", self.host(index), ["org.apache.spark.deploy.worker.Worker", *sizes, self.master])
+            self._daemon(
+                f"worker{index}", self.host(index), ["org.apache.spark.deploy.worker.Worker", *sizes, self.master]
+            )
         for index in range(executors):
             self._await_log(f"worker{index}", "Successfully registered")
 
@@ -81,7 +83,11 @@ class LocalCluster:
     def slow(self, index: int, factor: float = 10) -> None:
         """Lets it run for only 1 / factor of the time."""
         self.thaw(index)
-        self._spawn(f"throttle{index}", [sys.executable, __file__, "--folder", str(self.folder), "throttle", str(index), str(factor)], {})
+        self._spawn(
+            f"throttle{index}",
+            [sys.executable, __file__, "--folder", str(self.folder), "throttle", str(index), str(factor)],
+            {},
+        )
 
     def throttle(self, index: int, factor: float) -> None:
         while self.is_running():
@@ -105,7 +111,9 @@ class LocalCluster:
             "SPARK_DAEMON_MEMORY": "256m",
             "SPARK_DAEMON_JAVA_OPTS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dspark.master.rest.enabled=false",
         }
-        self._spawn(name, [str(SPARK_CLASS), arguments[0], "--host", host, "--webui-port", "0", *arguments[1:]], environment)
+        self._spawn(
+            name, [str(SPARK_CLASS), arguments[0], "--host", host, "--webui-port", "0", *arguments[1:]], environment
+        )
 
     def _spawn(self, name: str, command: list[str], environment: dict[str, str]) -> None:
         with (self.folder / f"{name}.log").open("w") as log:
@@ -166,7 +174,13 @@ def _status(cluster: LocalCluster) -> Iterator[str]:
     yield f"master {cluster.master}"
     for index in range(cluster.size):
         processes = cluster.executor(index)
-        state = "no application" if not processes else "stopped" if processes[0].status() == psutil.STATUS_STOPPED else "running"
+        state = (
+            "no application"
+            if not processes
+            else "stopped"
+            if processes[0].status() == psutil.STATUS_STOPPED
+            else "running"
+        )
         yield f"executor {index} on {cluster.host(index)}: {state}"
 
 
@@ -179,7 +193,13 @@ def main() -> None:
     start.add_argument("--cores", type=int, default=1, help="of each")
     commands.add_parser("stop", help="end every process of the cluster")
     commands.add_parser("status", help="show the master's URL and each executor's state")
-    for name, meaning in {"freeze": "pause", "thaw": "resume", "kill": "kill", "slow": "slow down", "throttle": ""}.items():
+    for name, meaning in {
+        "freeze": "pause",
+        "thaw": "resume",
+        "kill": "kill",
+        "slow": "slow down",
+        "throttle": "",
+    }.items():
         command = commands.add_parser(name, **({"help": f"{meaning} an executor"} if meaning else {}))  # type: ignore[arg-type]
         command.add_argument("index", type=int, help="from 0")
         if name in ("slow", "throttle"):

@@ -8,18 +8,32 @@ from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 if TYPE_CHECKING:
     from srcluster_spark.ml.kmeans import KMeans, KMeansModel
     from srcluster_spark.ml.kmedian import KMedian, KMedianModel
+    from srcluster_spark.ml.pca import PCA, PCAModel
+    from srcluster_spark.ml.subspaces import SubspaceClustering, SubspaceClusteringModel
 
 __version__ = "0.1.0"
-__all__ = ["InvalidInputError", "KMeans", "KMeansModel", "KMedian", "KMedianModel", "UnrecoverableError"]
+__all__ = [
+    "PCA",
+    "InvalidInputError",
+    "KMeans",
+    "KMeansModel",
+    "KMedian",
+    "KMedianModel",
+    "PCAModel",
+    "SubspaceClustering",
+    "SubspaceClusteringModel",
+    "UnrecoverableError",
+]
 
-_MODULE_OF = {"KMeans": "kmeans", "KMeansModel": "kmeans", "KMedian": "kmedian", "KMedianModel": "kmedian"}
+_MODULE_OF = {"KMeans": "kmeans", "KMedian": "kmedian", "PCA": "pca", "SubspaceClustering": "subspaces"}
 
 
 def __getattr__(name: str) -> type:
     # Every worker imports this package, and none of them should pay for pyspark.ml.
-    if name not in _MODULE_OF:
+    module = _MODULE_OF.get(name.removesuffix("Model"))
+    if module is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    public: type = getattr(import_module(f"{__name__}.ml.{_MODULE_OF[name]}"), name)
+    public: type = getattr(import_module(f"{__name__}.ml.{module}"), name)
     return public
 
 

@@ -4,10 +4,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.rules import BIT_MATRIX, NOT_NEGATIVE, SHARE, TEXT, Rule, list_of, number, one_of, whole_number
+from srcluster_spark.errors import InvalidInputError, listed
+from srcluster_spark.rules import (
+    BIT_MATRIX,
+    NOT_NEGATIVE,
+    SHARE,
+    SWITCH,
+    TEXT,
+    Rule,
+    list_of,
+    number,
+    one_of,
+    whole_number,
+)
 
 MOST_WORKERS = 10_000
+ALGORITHMS = ("kmedian", "kmeans", "pca", "subspace")
+ONLY_FOR = {
+    "rank": ["subspace"],
+    "affine": ["pca", "subspace"],
+    "epsilon": ["pca", "subspace"],
+    "distanceMeasure": ["kmeans"],
+    "summaryType": ["kmedian", "kmeans"],
+    "summarySize": ["kmedian", "kmeans", "subspace"],
+    "refinePasses": ["kmedian", "kmeans"],
+    "initialModel": ["kmedian", "kmeans"],
+}
 _NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
 
 
@@ -27,7 +49,11 @@ def _setting(default: Any, rule: Rule, meaning: str, flag: str | None = None) ->
 
 @dataclass(frozen=True)
 class Settings:
-    k: int = _setting(2, whole_number(1), "number of clusters", "-k")
+    k: int = _setting(2, whole_number(1), "number of clusters; for PCA, of components", "-k")
+    rank: int = _setting(1, whole_number(0), "dimension r of each subspace")
+    affine: bool = _setting(
+        True, SWITCH, "subspaces need not pass through the origin, so PCA centers its rows", "--linear"
+    )
     features_col: str = _setting("features", TEXT, "one vector or array column", "--columns")
     features_cols: list[str] | None = _setting(
         None, list_of("a list of column names", TEXT), "numeric, array or vector columns to cluster by", "--columns"
@@ -36,6 +62,7 @@ class Settings:
     handle_invalid: str = _setting(
         "error", one_of("error", "skip"), "what a null, NaN or infinity does: error, or skip the row", "--on-invalid"
     )
+    standardize: bool = _setting(False, SWITCH, "scale each feature to unit variance first")
     distance_measure: str = _setting(
         "euclidean", one_of("euclidean", "cosine"), "euclidean, or for k-means cosine", "--distance"
     )
@@ -44,6 +71,17 @@ class Settings:
         "coreset", one_of("coreset", "centers"), "what a worker sends: a coreset, or its local centers", "--summary"
     )
     summary_size: int | None = _setting(None, whole_number(1), "points that a worker sends (default: chosen from k)")
+    epsilon: float | None = _setting(
+        None,
+        number("a number above 0", lambda value: value > 0),
+        "accuracy of the SVD sketch (default: exact where that is cheap, else 0.1)",
+    )
+    refine_passes: int = _setting(
+        0, whole_number(0), "further passes over all rows that polish the centers", "--refine"
+    )
+    initial_model: str | None = _setting(
+        None, TEXT, "path of an earlier model: start from it and keep its cluster numbers", "--init-model"
+    )
     workers: int | None = _setting(
         None, whole_number(1, MOST_WORKERS), "number of workers (default: replication x groups chosen from the input)"
     )
@@ -95,9 +133,17 @@ class Settings:
     def columns(self) -> list[str]:
         return self.features_cols or [self.features_col]
 
-    def require_euclidean(self) -> None:
-        if self.distance_measure != "euclidean":
-            raise InvalidInputError('`distanceMeasure="cosine"` is for k-means only. Use k-means, or leave it out.')
+    def check_for(self, algorithm: str) -> None:
+        """Refuse a setting that this algorithm would have to ignore."""
+        for param, algorithms in ONLY_FOR.items():
+            setting = SETTINGS[param]
+            if algorithm not in algorithms and (value := getattr(self, setting.attribute)) != setting.default:
+                shown = f'{param}="{value}"' if isinstance(value, str) else param
+                raise InvalidInputError(f"`{shown}` is for {listed(algorithms)} only, not {algorithm}. Leave it out.")
+        if algorithm == "subspace" and self.rank == 0 and not self.affine:
+            raise InvalidInputError(
+                "with `rank=0`, every linear subspace is the origin. Raise `rank`, or make them affine."
+            )
 
     def check_failures(self, workers: int) -> None:
         """Simulated failures must name what exists. The default number of workers is known only from the input."""

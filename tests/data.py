@@ -49,3 +49,35 @@ def sorted_centers(model):
 
 def center_bytes(model):
     return np.array(model.clusterCenters()).tobytes()
+
+
+def planted_flats(sizes, rank, width, seed=0, *, affine=True, noise=0.05):
+    """Points sorted by flat, their labels, and the cost of the planted flats."""
+    rng = np.random.default_rng(seed)
+    bases = [np.linalg.qr(rng.normal(size=(width, rank)))[0] for _ in sizes]
+    offsets = rng.normal(0, affine, (len(sizes), width))
+    parts = [
+        offset + rng.normal(0, 3, (n, rank)) @ basis.T for n, basis, offset in zip(sizes, bases, offsets, strict=True)
+    ]
+    points = np.vstack(parts) + rng.normal(0, noise, (sum(sizes), width))
+    return points, np.repeat(range(len(sizes)), sizes), flat_cost(weighted(points), offsets, bases)
+
+
+def flat_cost(data, offsets, bases):
+    away = [(data.points - offset, basis) for offset, basis in zip(offsets, bases, strict=True)]
+    return float(data.weights @ np.min([((x - x @ basis @ basis.T) ** 2).sum(axis=1) for x, basis in away], axis=0))
+
+
+def best_residual(data, rank, *, affine=True):
+    """By NumPy's SVD. Returns the residual, and the share of each top direction."""
+    rows = data.points - affine * np.average(data.points, 0, data.weights)
+    squares = np.linalg.svd(rows * np.sqrt(data.weights)[:, None], compute_uv=False) ** 2
+    return squares[rank:].sum(), squares[:rank] / squares.sum()
+
+
+def sparse_frame(spark, matrix, splits=2):
+    from pyspark.ml.linalg import SparseVector  # noqa: PLC0415
+
+    spans = (slice(*matrix.indptr[row : row + 2]) for row in range(matrix.shape[0]))
+    rows = [(SparseVector(matrix.shape[1], matrix.indices[span], matrix.data[span]),) for span in spans]
+    return spark.createDataFrame(spark.sparkContext.parallelize(rows, splits), ["features"])

@@ -105,7 +105,9 @@ def main() -> int:
     flags = parser.parse_args()
     spark = start_spark(properties={"spark.sql.files.minPartitionNum": "64", "spark.driver.memory": "4g"})
     cases = list(public_cases(flags.data, flags.names)) if flags.data else []
-    cases += [hard_case(name, make(HARD_ROWS)) for name, make in HARD_SETS.items() if name in (flags.names or HARD_SETS)]
+    cases += [
+        hard_case(name, make(HARD_ROWS)) for name, make in HARD_SETS.items() if name in (flags.names or HARD_SETS)
+    ]
     if not cases:
         parser.error("no such set; the public ones need --data")
     print_machine()

@@ -89,7 +89,9 @@ class Bench:
         rounds = [[timed(lambda r=r: self.ours(self.frame, r))[0] for r in (1, 2, 3)] for _ in range(repeats)]  # type: ignore[misc]
         medians = np.median(rounds, axis=0)
         for replication, seconds in enumerate(medians, start=1):
-            print_row(f"ours, replication {replication}", "healthy", f"{seconds:.1f}", f"{seconds / medians[0]:.2f}", "")
+            print_row(
+                f"ours, replication {replication}", "healthy", f"{seconds:.1f}", f"{seconds / medians[0]:.2f}", ""
+            )
 
 
 def main() -> None:

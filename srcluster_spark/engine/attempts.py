@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
+from pyspark.serializers import CloudPickleSerializer
+
 from srcluster_spark.engine.failures import explain, plain_errors
 from srcluster_spark.engine.jvm import JavaRDD, Jvm, TaskPlace
 from srcluster_spark.errors import InvalidInputError
@@ -25,24 +27,22 @@ class Attempt(Generic[R]):
     def __init__(self, jvm: Jvm, future: Any) -> None:
         self._jvm = jvm
         self._future = future
+        self._job = int(future.jobIds()[0])
         self._place: TaskPlace | None = None
-
-    @property
-    def job(self) -> int:
-        return int(self._future.jobIds()[0])
 
     def done(self) -> bool:
         return bool(self._future.isDone())
 
     def place(self) -> TaskPlace | None:
         """Where and since when it runs; None while it waits for a slot."""
-        self._place = self._place or self._jvm.last_task(self.job)
+        self._place = self._place or self._jvm.last_task(self._job)
         return self._place
 
     def result(self) -> R:
         """The answer of an attempt that is done, or its error."""
         with plain_errors():
             (frame,) = self._jvm.fetch(self._future.get())
+        self._future = None  # or the JVM would keep its copy of every summary until the race ends
         outcome, value = pickle.loads(frame)  # from our own task, as with any PySpark result
         if outcome == "answer":
             answer: R = value
@@ -81,7 +81,7 @@ class Launcher:
         return self._jvm.executors()
 
     def launch(self, rows: JavaRDD, task: Task[R], description: str) -> Attempt[R]:
-        answers = self._jvm.through_python(rows, _guarded(pickle.dumps(task)))
+        answers = self._jvm.through_python(rows, _guarded(CloudPickleSerializer().dumps(task)))
         with self._labelled(description), plain_errors():
             return Attempt(self._jvm, answers.collectAsync())
 

@@ -12,6 +12,7 @@ from srcluster_spark.errors import InvalidInputError, WorkerError
 _UNREADABLE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE|not a Parquet file|FileNotFoundException|CSV header does not conform"
     r"|Parquet column cannot be converted|Encountered error while reading file"
+    r"|parseLibSVM|LibSVMFileFormat|Malformed ORC"
 )
 _EXCEPTION_LINE = re.compile(r"^(?:Caused by: )?(?:[\w$]+\.)*(\w*(?:Error|Exception): .*)$", re.MULTILINE)
 
@@ -42,6 +43,8 @@ def _classify(account: str) -> Exception:
             f"Install it there, point PYSPARK_PYTHON to a Python that has it, or ship it {fix}\n"
             "(scripts/package builds both; see docs/cluster.md)."
         )
+    if refusal := re.search(r"errors\.InvalidInputError: (.+(?:\n(?:Use|All|Scale|Weights) .+)?)", account):
+        return InvalidInputError(refusal[1])  # from a UDF, which cannot return it as a value
     if "spark.driver.maxResultSize" in account:
         return InvalidInputError(
             "a worker's summary is larger than spark.driver.maxResultSize.\nLower `summarySize`, or raise that limit."

@@ -1,8 +1,8 @@
 """Small files through Hadoop's file system layer, from the driver: no Spark job, so no executor to wait for."""
 
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
@@ -57,7 +57,15 @@ class Location:
             return sorted(status.getPath().getName() for status in self.system.listStatus(self.path))
 
     def contains(self, other: "Location") -> bool:
-        return f"{other.path.toString()}/".startswith(self.path.toString().rstrip("/") + "/")
+        return other._resolved().startswith(self._resolved())
+
+    def local_path(self) -> Path | None:
+        uri = self.path.toUri()
+        return Path(uri.getPath()) if uri.getScheme() == "file" else None
+
+    def _resolved(self) -> str:
+        local = self.local_path()
+        return str(local.resolve() if local else self.path.toString()).rstrip("/") + "/"
 
     def read(self, most: int = 2**31 - 16, *, decompress: bool = False) -> bytes:
         with self.errors("read"):
@@ -72,6 +80,18 @@ class Location:
             finally:
                 stream.close()
 
+    def parquet_footer(self) -> Any:
+        view: Any = self.spark._jvm
+        parquet = view.org.apache.parquet.hadoop
+        with self.errors("read as Parquet"):
+            reader = parquet.ParquetFileReader.open(
+                parquet.util.HadoopInputFile.fromPath(self.path, self.configuration)
+            )
+            try:
+                return reader.getFooter()
+            finally:
+                reader.close()
+
     def write(self, content: bytes) -> None:
         with self.errors("write"):
             stream = self.system.create(self.path)
@@ -81,24 +101,16 @@ class Location:
             finally:
                 stream.close()
 
-    def publish(self, files: Mapping[str, bytes]) -> None:
-        """Make this a folder of these files. What was here stays until they are all written."""
-        mark = uuid.uuid4().hex[:12]
-        staged, earlier = (self.at(self.path.suffix(f".{kind}-{mark}")) for kind in ("unfinished", "replaced"))
-        try:
-            for name, content in files.items():
-                (staged / name).write(content)
-            if self.exists():
-                self._move_to(earlier)
-            staged._move_to(self)
-        except BaseException:
-            if earlier.exists() and not self.exists():
-                earlier._move_to(self)
-            self.system.delete(staged.path, True)
-            raise
-        self.system.delete(earlier.path, True)
+    def write_all(self, files: Mapping[str, bytes]) -> None:
+        """By their paths within this folder."""
+        for name, content in files.items():
+            (self / name).write(content)
 
-    def _move_to(self, target: "Location") -> None:
-        with target.errors("write"):
-            if not self.system.rename(self.path, target.path):
-                raise InvalidInputError(f"cannot rename {self.text} to {target.text}. Check the folder's permissions.")
+    def delete(self) -> None:
+        with self.errors("delete"):
+            self.system.delete(self.path, True)
+
+    def matches(self) -> list[Any]:
+        """Hadoop's status of each file or folder that this path or glob names."""
+        with self.errors("open"):
+            return list(self.system.globStatus(self.path) or [])

@@ -26,12 +26,12 @@ class TaskPlace:
     launched: float  # as time.time()
 
 
-def require_classic(frame: object) -> None:
+def require_classic(frame: object, *, allow_streaming: bool = False) -> None:
     if type(frame).__module__.startswith("pyspark.sql.connect"):
         raise InvalidInputError("Spark Connect is not supported yet: use a classic session, as spark-submit gives.")
     if not isinstance(frame, DataFrame):
         raise InvalidInputError(f"expected a Spark DataFrame, not {type(frame).__name__}. Use spark.createDataFrame.")
-    if frame.isStreaming:
+    if frame.isStreaming and not allow_streaming:
         raise InvalidInputError("a streaming DataFrame has no end to wait for. Use foreachBatch, or a batch read.")
 
 

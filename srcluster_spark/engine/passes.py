@@ -36,12 +36,11 @@ def run_pass(source: Source, task_of: Callable[[int], Task[R]], clock: Clock, ti
     return Pass([race.answers[group] for group in sorted(race.answers)], len(race.answers) == len(groups))
 
 
-def summarize_all(
-    source: Source, row_format: RowFormat, summarizer: Summarizer[R], clock: Clock, title: str
-) -> Pass[Answer[R]]:
-    return run_pass(
-        source, lambda group: Summarize(summarizer, source.schema, row_format, 0, group, None), clock, title
-    )
+def summarize_all(source: Source, summarizer: Summarizer[R], clock: Clock, title: str) -> Pass[Answer[R]]:
+    def worker(group: int) -> Summarize[R]:
+        return Summarize(summarizer, source.schema, source.row_format, seed=0, group=group, share=None)
+
+    return run_pass(source, worker, clock, title)
 
 
 def common_widths(row_format: RowFormat, answers: Iterable[Answer[R]]) -> tuple[int, ...]:

@@ -77,10 +77,8 @@ class Pipeline:
         plan = expected and expected.recover(self._live)
         if expected and plan and plan.coverage == 1:
             return expected, plan
-        # The census must leave time for the summaries.
-        clock = replace(self._clock, deadline=(self._clock.now() + self._clock.deadline) / 2)
         count: Count[Any] = Count(assignment.count, self._source.schema)
-        census = run_pass(self._source, lambda _: count, clock, "counting rows")
+        census = run_pass(self._source, lambda _: count, self._clock.halved(), "counting rows")
         if census.complete:
             columns = assignment.counted_columns(census.results)
             if not columns.sizes.any():

@@ -35,6 +35,10 @@ class Clock:
     def now(self) -> float:
         return time.monotonic() - self.zero
 
+    def halved(self) -> "Clock":
+        """For a pass that must leave time for the summaries."""
+        return Clock((self.now() + self.deadline) / 2, self.zero)
+
     def from_wall_time(self, moment: float) -> float:
         return self.now() - (time.time() - moment)
 
@@ -159,10 +163,11 @@ class Race(Generic[R]):
         # Spark's queue is first in, first out, so a copy takes only a slot that no first attempt wants.
         for group in reversed(overdue):
             if group in self._missing:
-                self._launch(group)
                 others = [other for other in self._entrants.stand_ins(group) if other not in self._entered]
                 self._entered.update(others)
                 self._waiting.extend(others)
+                if not others:  # stand-ins go first: they do not share whatever holds the group up
+                    self._launch(group)
         return False
 
     def _is_overdue(self, group: int, started: float | None, executors: int) -> bool:

@@ -1,77 +1,93 @@
-"""Applies a model's function to every row of a DataFrame, as a column."""
+"""Applies a model's function to every row of a DataFrame, as new columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.ml.functions import array_to_vector
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from srcluster_spark.arrays import Indices, Matrix, Vector
+from srcluster_spark.arrays import Points
 from srcluster_spark.engine.columns import arrow_type, feature_column
 from srcluster_spark.engine.decoding import Decoder, RowFormat
-from srcluster_spark.engine.jvm import drivers_python
+from srcluster_spark.engine.jvm import drivers_python, require_classic
 from srcluster_spark.errors import InvalidInputError
 
-Labeller = Callable[[Matrix], tuple[Indices, Vector]]
-_RESULT = "label int, distance double"
+Compute = Callable[[Points], Mapping[str, Any]]  # arrays with one entry per row, by key
 
 
-def add_labels(
-    frame: DataFrame, row_format: RowFormat, labeller: Labeller, label: str | None, distance: str | None
-) -> DataFrame:
-    """`label` and `distance` name the new columns; one that is not named is not added."""
+@dataclass(frozen=True)
+class Output:
+    key: str
+    kind: str  # "int", "double" or "vector"
+    column: str | None  # one without a name is not added
+
+
+def add_columns(frame: DataFrame, row_format: RowFormat, compute: Compute, outputs: list[Output]) -> DataFrame:
+    """A skipped row gets nulls. Only the features pass through Python."""
+    require_classic(frame, allow_streaming=True)
+    outputs = [output for output in outputs if output.column]
     taken = {name.lower() for name in frame.columns}
-    added = {field: name for field, name in (("label", label), ("distance", distance)) if name}
-    for name in added.values():
+    for name in (str(output.column) for output in outputs):
         if name.lower() in taken:
-            raise InvalidInputError(
-                f'column "{name}" already exists. Rename it, or set `predictionCol` or `distanceCol`.'
-            )
+            raise InvalidInputError(f'column "{name}" already exists. Rename it, or the model\'s output column.')
         taken.add(name.lower())
-    result = _labels_column(frame, row_format, labeller)
-    return frame.select("*", *(result[field].alias(name) for field, name in added.items()))
 
-
-def _labels_column(frame: DataFrame, row_format: RowFormat, labeller: Labeller) -> Column:
-    """A struct of `label` and `distance`, both null for a skipped row. Only the features pass through Python."""
     features = [feature_column(frame, name).alias(f"c{index}") for index, name in enumerate(row_format.features)]
     kinds = [arrow_type(field.dataType) for field in frame.select(features).schema]
-
-    def from_arrow(*columns):  # type: ignore[no-untyped-def]  # noqa: ANN002, ANN202 (Spark reads annotations)
-        return _label(list(columns), row_format, labeller)
-
-    def from_pandas(*columns):  # type: ignore[no-untyped-def]  # noqa: ANN002, ANN202
-        arrays = [_to_arrow(column, kind) for column, kind in zip(columns, kinds, strict=True)]
-        return pa.RecordBatch.from_struct_array(_label(arrays, row_format, labeller)).to_pandas()
-
+    score = _scorer(row_format, compute, {output.key: output.kind for output in outputs})
+    result = ", ".join(f"{output.key} {output.kind.replace('vector', 'array<double>')}" for output in outputs)
     functions: Any = sql
     if hasattr(sql, "arrow_udf"):  # Spark 4.1 and later
-        function = functions.arrow_udf(from_arrow, _RESULT)
+        function = functions.arrow_udf(lambda *columns: score(list(columns)), result)
     else:
-        function = functions.pandas_udf(from_pandas, _RESULT)
+        function = functions.pandas_udf(lambda *columns: _through_pandas(score, columns, kinds), result)
     with drivers_python(frame.sparkSession.sparkContext):
-        column: Column = function(*features)
-    return column
+        scores = function(*features)
+
+    added = []
+    for output in outputs:
+        column = scores[output.key]
+        if output.kind == "vector":
+            column = sql.when(column.isNotNull(), array_to_vector(column))
+        added.append(column.alias(output.column))
+    return frame.select("*", *added)
 
 
-def _label(columns: list[pa.Array], row_format: RowFormat, labeller: Labeller) -> pa.StructArray:
-    count = len(columns[0])
-    labels, distances, skipped = np.zeros(count, np.int32), np.zeros(count), np.ones(count, dtype=bool)
-    start = 0
-    for data, valid in Decoder(row_format).decode(columns):
-        rows = start + np.flatnonzero(valid)
-        labels[rows], distances[rows] = labeller(data.points)
-        skipped[rows] = False
-        start += len(valid)
-    fields = [pa.array(labels, mask=skipped), pa.array(distances, mask=skipped)]
-    return pa.StructArray.from_arrays(fields, ["label", "distance"])
+def _scorer(
+    row_format: RowFormat, compute: Compute, kinds: dict[str, str]
+) -> Callable[[list[pa.Array]], pa.StructArray]:
+    def score(columns: list[pa.Array]) -> pa.StructArray:
+        parts = []
+        for data, valid in Decoder(row_format).decode(columns):
+            found = compute(data.points) if len(data) else dict.fromkeys(kinds, np.empty((0, 0)))
+            fields = [_as_arrow(found[key], kind) for key, kind in kinds.items()]
+            if not valid.all():
+                places = pa.array(np.cumsum(valid) - 1, mask=~valid)
+                fields = [field.take(places) for field in fields]
+            parts.append(pa.StructArray.from_arrays(fields, list(kinds)))
+        return pa.concat_arrays(parts)
+
+    return score
 
 
-def _to_arrow(column: Any, kind: pa.DataType) -> pa.Array:
-    """From the pandas form of a column: a Series, or for a vector's struct a DataFrame."""
-    if not pa.types.is_struct(kind):
-        return pa.Array.from_pandas(column, type=kind)
-    fields = [pa.Array.from_pandas(column[field.name], type=field.type) for field in kind]
-    return pa.StructArray.from_arrays(fields, fields=list(kind), mask=fields[-1].is_null())
+def _as_arrow(values: Any, kind: str) -> pa.Array:
+    flat = pa.array(values.ravel().astype(np.int32 if kind == "int" else float, copy=False))
+    if kind != "vector":
+        return flat
+    return pa.ListArray.from_arrays(np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], flat)
+
+
+def _through_pandas(score: Callable[[list[pa.Array]], pa.StructArray], columns: Any, kinds: list[pa.DataType]) -> Any:
+    """A column comes as a Series, or for a vector's struct as a DataFrame."""
+    arrays = []
+    for column, kind in zip(columns, kinds, strict=True):
+        if pa.types.is_struct(kind):
+            fields = [pa.Array.from_pandas(column[field.name], type=field.type) for field in kind]
+            arrays.append(pa.StructArray.from_arrays(fields, fields=list(kind), mask=fields[-1].is_null()))
+        else:
+            arrays.append(pa.Array.from_pandas(column, type=kind))
+    return pa.RecordBatch.from_struct_array(score(arrays)).to_pandas()

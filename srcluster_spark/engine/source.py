@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from srcluster_spark.coding.layout import default_groups
+from srcluster_spark.engine.batching import batches_for, guess_width
 from srcluster_spark.engine.columns import arrow_type, feature_column, weight_column
 from srcluster_spark.engine.decoding import RowFormat
 from srcluster_spark.engine.failures import plain_errors
@@ -37,7 +38,8 @@ class Source:
                 chosen = chosen.coalesce(1)
             self._frame = chosen.withColumn("split", sql.spark_partition_id())
             self._cores = self.jvm.cores()
-            self._batches = self._frame._jdf.toArrowBatchRdd()
+            self._width = guess_width(frame, chosen.schema)
+            self._batches = self._as_batches(self._frame)
             self.splits: int = self._batches.getNumPartitions()
         self.schema = pa.schema([(field.name, arrow_type(field.dataType)) for field in self._frame.schema])
         self.groups = default_groups(max(1, self.splits), _known_size(frame))
@@ -59,6 +61,10 @@ class Source:
         if not self.splits:
             raise InvalidInputError(NO_ROWS)
 
+    def _as_batches(self, frame: DataFrame) -> Any:
+        with batches_for(frame.sparkSession, self._width):
+            return frame._jdf.toArrowBatchRdd()
+
     def _planned_again(self) -> Any:
         """The same splits under new broadcasts, where that is certain; else the first plan.
 
@@ -69,7 +75,7 @@ class Source:
         # A new plan would repeat a shuffle or subquery, and cut files differently for another number of cores.
         if any(word in plan for word in ("Exchange", "Subquery")) or self.jvm.cores() != self._cores:
             return self._batches
-        batches = self._frame.select("*")._jdf.toArrowBatchRdd()
+        batches = self._as_batches(self._frame.select("*"))
         same = batches.getNumPartitions() == self.splits and self.jvm.cores() == self._cores
         return batches if same else self._batches
 

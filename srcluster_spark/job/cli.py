@@ -7,9 +7,13 @@ from collections.abc import Sequence
 from srcluster_spark import __version__
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError, WorkerError
 from srcluster_spark.job.console import say_on_stderr
-from srcluster_spark.job.options import Parser, add_fit_flags, as_flags, fit_options
+from srcluster_spark.job.options import Parser, add_flags, as_flags, check_options
 from srcluster_spark.job.session import SparkUnavailableError, spark_session
 
+_COMMANDS = {
+    "fit": "Fit a model to the rows of a file or table, and write it with a report.",
+    "predict": "Apply a model to new rows, and write them with their prediction and distance.",
+}
 _STATUS = {InvalidInputError: 2, UnrecoverableError: 3, WorkerError: 1, SparkUnavailableError: 1}
 
 
@@ -20,16 +24,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"srcluster-spark {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    about = "Cluster the rows of a file, and write the model, the centers and a report."
-    add_fit_flags(commands.add_parser("fit", help=about, description=about, allow_abbrev=False))
+    for command, about in _COMMANDS.items():
+        add_flags(commands.add_parser(command, help=about, description=about, allow_abbrev=False), command)
     verbose = False
     try:
-        options = fit_options(parser.parse_args(arguments))
+        options = check_options(parser.parse_args(arguments))
         verbose = options["spark-log"] not in (None, "off")
         with spark_session(options["master"], options["spark-log"]) as spark:
-            from srcluster_spark.job.fit import run_fit  # noqa: PLC0415 (bad flags and --help need no PySpark)
+            # Imported late, since bad flags and --help need no PySpark.
+            from srcluster_spark.job.fit import run_fit  # noqa: PLC0415
+            from srcluster_spark.job.predict import run_predict  # noqa: PLC0415
 
-            print(run_fit(spark, options), flush=True)
+            print((run_fit if options.command == "fit" else run_predict)(spark, options), flush=True)
     except tuple(_STATUS) as error:
         if verbose and (details := vars(error).get("details")):
             say_on_stderr(details)

@@ -1,42 +1,57 @@
 """`srcluster fit`: read, fit, cost, write."""
 
 import json
+from dataclasses import replace
+from typing import Any
 
 from pyspark.sql import SparkSession
 
 from srcluster_spark.engine.files import Location
+from srcluster_spark.engine.publishing import publish
+from srcluster_spark.fits.run import start_clock
 from srcluster_spark.job.console import say_on_stderr, showing_progress
-from srcluster_spark.job.options import FitOptions
-from srcluster_spark.job.output import check_output
-from srcluster_spark.job.reading import default_features, read_input
-from srcluster_spark.job.report import build_report, centers_csv, closing_lines
-from srcluster_spark.ml.center_fit import fit_centers, start_clock
-from srcluster_spark.ml.kmeans import KMeans
-from srcluster_spark.ml.kmedian import KMedian
+from srcluster_spark.job.input.reading import read_input
+from srcluster_spark.job.input.table import Request
+from srcluster_spark.job.options import Options
+from srcluster_spark.job.output import FIT, check_output
+from srcluster_spark.job.report import build_report, closing_lines, movement
+from srcluster_spark.job.tables import model_table
+from srcluster_spark.ml.catalogue import ESTIMATORS
 from srcluster_spark.ml.persistence import stored_files
 
 
-def run_fit(spark: SparkSession, options: FitOptions) -> str:
+def run_fit(spark: SparkSession, options: Options) -> str:
     """Returns the lines that end the run."""
-    estimator = (KMeans if options["algorithm"] == "kmeans" else KMedian)(**options.params)
+    estimator: Any = ESTIMATORS[options["algorithm"]](**options.params)
     clock = start_clock(estimator._settings())
-    source, output = Location(spark, options["input"]), Location(spark, options["output"])
-    check_output(output, source, overwrite=options["overwrite"])
+    output, inputs, overwrite = (
+        Location(spark, options["output"]),
+        [Location(spark, options["input"])],
+        options["overwrite"],
+    )
+    check_output(output, FIT, inputs, overwrite=overwrite)
+    earlier = options["init-model"] and estimator._initial_model(Location(spark, options["init-model"]))
 
-    with showing_progress(), read_input(spark, options) as frame:
-        columns = options["columns"] or default_features(frame, options["weight-column"])
-        estimator.setFeaturesCols(columns)
-        fit = fit_centers(frame, estimator._settings(), estimator._objective(), clock)
-        evaluation = fit.estimate if options["estimate-cost"] else fit.evaluate(clock)
-    if not evaluation.rows:  # the deadline left no time for that pass
-        evaluation = fit.estimate
+    columns = options["columns"] or (earlier and earlier.getFeaturesCols())
+    request = Request([*(columns or []), options["weight-column"] or ""], clock=clock)
+    with showing_progress(), read_input(spark, options, request) as table:
+        columns = columns or table.default_features(options["weight-column"])
+        estimator.setParams(featuresCols=columns)
+        fit = estimator._run(table.frame, estimator._settings(), clock)
+        if not options["estimate-cost"]:
+            fit = fit.evaluated(clock)
+            fit = replace(fit, warnings=[*fit.warnings, *filter(None, [fit.known.shortfall()])])
 
-    report = build_report(options, columns, fit, evaluation, clock.now())
-    files = {f"model/{name}": content for name, content in stored_files(estimator._model(fit), spark).items()}
-    files["centers.csv"] = centers_csv(report["features"], fit.centers, evaluation.tally.weights)
+    model = estimator._model(fit)
+    report = build_report(options, columns, fit, clock.now())
+    if earlier:
+        report["movement"] = movement(earlier._learnt, model._learnt)
+    files = {f"model/{name}": content for name, content in stored_files(model, spark).items()}
+    files |= model_table(model._learnt, report["features"])
     files["report.json"] = json.dumps(report, indent=2).encode() + b"\n"
-    check_output(output, source, overwrite=options["overwrite"])  # another run may have finished meanwhile
-    output.publish({**files, "_SUCCESS": b""})
+    with publish(output, overwrite=overwrite) as staged:
+        staged.write_all({**files, "_SUCCESS": b""})
+        check_output(output, FIT, inputs, overwrite=overwrite)  # another run may have finished meanwhile
     for warning in report["warnings"]:
         say_on_stderr(f"warning: {warning}")
     return closing_lines(report)

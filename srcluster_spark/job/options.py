@@ -1,21 +1,17 @@
 """The job's options, from flags and a TOML file. All are checked here, before Spark starts."""
 
 import argparse
-import difflib
+import datetime
 import re
-import tomllib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
 from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.job.text.dialect import DELIMITERS
-from srcluster_spark.job.text.encoding import decode_text
+from srcluster_spark.job.input.text.dialect import DELIMITERS
+from srcluster_spark.job.option_files import read_config, read_matrix
 from srcluster_spark.rules import SWITCH, TEXT, Rule, one_of, whole_number
-from srcluster_spark.settings import SETTINGS, Settings
-
-CONFIG_VERSION = 1
+from srcluster_spark.settings import ALGORITHMS, SETTINGS, Settings
 
 
 @dataclass(frozen=True)
@@ -25,27 +21,26 @@ class Option:
     meaning: str
     default: Any = None
     param: str | None = None  # the Param that it sets
+    required: bool = False
 
     @property
     def key(self) -> str:
         return self.flag.lstrip("-")
 
 
-def _of_settings() -> list[Option]:
-    options = {
-        each.param: Option(each.flag, each.rule, each.meaning, each.default, each.param) for each in SETTINGS.values()
-    }
+def _of_settings() -> dict[str, Option]:
+    options = {name: Option(each.flag, each.rule, each.meaning, each.default, name) for name, each in SETTINGS.items()}
     del options["featuresCol"]  # --columns takes a vector column too
-    options["k"] = replace(options["k"], default=None, meaning="number of clusters (required)")
-    columns = options["featuresCols"]
+    options["k"] = replace(options["k"], default=None, required=True)
+    options["affine"] = Option("--linear", SWITCH, "subspaces and PCA pass through the origin", False, "affine")
+    columns, matrix = options["featuresCols"], options["assignment"]
     options["featuresCols"] = replace(columns, meaning=f"{columns.meaning} (default: all but the weight column)")
-    matrix = options["assignment"]
     options["assignment"] = replace(
         matrix,
         meaning=f"{matrix.meaning}, as a CSV file without a header",
-        rule=replace(matrix.rule, from_text=lambda path: _read_matrix(Path(path))),
+        rule=replace(matrix.rule, from_text=lambda path: read_matrix(Path(path))),
     )
-    return list(options.values())
+    return options
 
 
 def _known_encoding(name: object) -> str | None:
@@ -55,33 +50,61 @@ def _known_encoding(name: object) -> str | None:
         return None
 
 
+def _as_date(value: object) -> str | None:
+    try:
+        return datetime.date.fromisoformat(str(value)).isoformat()
+    except ValueError:
+        return None
+
+
 _ENCODING = Rule("the name of an encoding, such as UTF-8 or windows-1252", _known_encoding)
 _DELIMITER = Rule(
     f"one character, or one of {', '.join(DELIMITERS)}",
     lambda value: value if isinstance(value, str) and (len(value) == 1 or value in DELIMITERS) else None,
     lambda text: "tab" if text == "\\t" else text,
 )
-OPTIONS = [
-    Option("--input", TEXT, "a Parquet or CSV file, folder or glob (required)"),
-    Option("--output", TEXT, "the folder to write (required)"),
-    Option("--algorithm", one_of("kmedian", "kmeans"), "kmedian or kmeans", "kmedian"),
-    *_of_settings(),
-    Option("--format", one_of("parquet", "csv"), "parquet or csv (default: detected)"),
+_FORMATS = ("parquet", "orc", "json", "libsvm", "csv", "table")
+_OF_SETTINGS = _of_settings()
+_PATHS = [
+    Option("--input", TEXT, "a file, folder, glob or catalog table", required=True),
+    Option("--output", TEXT, "the folder to write", required=True),
+]
+_COMMON = [
+    Option("--format", one_of(*_FORMATS), f"of the input: {', '.join(_FORMATS)} (default: detected)"),
     Option("--delimiter", _DELIMITER, "text: comma, semicolon, tab, bar, space, or a character (default: detected)"),
     Option("--header", SWITCH, "text: whether a line names the columns (default: detected)"),
     Option("--title-lines", whole_number(0), "text: lines to pass over above the table (default: detected)"),
     Option("--decimal", one_of("point", "comma"), "text: point or comma, the decimal mark (default: detected)"),
     Option("--encoding", _ENCODING, "text: such as UTF-8 or windows-1250 (default: detected)"),
     Option("--overwrite", SWITCH, "replace an earlier result", default=False),
-    Option("--estimate-cost", SWITCH, "take the cost from the summaries, and save a pass over the rows", default=False),
+    Option("--date", Rule("a date such as 2026-01-31", _as_date), "what {date} in a path stands for (default: today)"),
     Option("--master", TEXT, "Spark's master (default: spark-submit's, or else local[*])"),
     Option("--spark-log", one_of("off", "error", "warn", "info", "debug"), "show Spark's own log from this level"),
 ]
-_BY_KEY = {option.key: option for option in OPTIONS}
+OPTIONS = {
+    "fit": [
+        *_PATHS,
+        Option("--algorithm", one_of(*ALGORITHMS), ", ".join(ALGORITHMS), "kmedian"),
+        *_OF_SETTINGS.values(),
+        Option("--estimate-cost", SWITCH, "take the cost from the summaries, and save a pass", default=False),
+        *_COMMON,
+    ],
+    "predict": [
+        Option("--model", TEXT, "the output of fit, or a saved model", required=True),
+        *_PATHS,
+        replace(
+            _OF_SETTINGS["featuresCols"], meaning="the features, in the model's order (default: the model's names)"
+        ),
+        replace(_OF_SETTINGS["handleInvalid"], default=None, meaning="error, or skip: give nulls (default: as fitted)"),
+        Option("--output-format", one_of("parquet", "orc", "json", "csv"), "parquet, orc, json or csv", "parquet"),
+        *_COMMON,
+    ],
+}
 
 
 @dataclass(frozen=True)
-class FitOptions:
+class Options:
+    command: str
     values: dict[str, Any]  # by key, defaults included
 
     def __getitem__(self, key: str) -> Any:
@@ -89,7 +112,11 @@ class FitOptions:
 
     @property
     def params(self) -> dict[str, Any]:
-        return {option.param: self.values[option.key] for option in OPTIONS if option.param}
+        """By Param name, those that differ from their defaults."""
+        given = [each for each in OPTIONS[self.command] if self.values[each.key] != each.default]
+        return {each.param: self.values[each.key] for each in given if each.param} | (
+            {"affine": False} if self.values.get("linear") else {}
+        )
 
 
 class Parser(argparse.ArgumentParser):
@@ -97,33 +124,36 @@ class Parser(argparse.ArgumentParser):
         raise InvalidInputError(f"{message}.\nSee {self.prog} --help.")
 
 
-def add_fit_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser, command: str) -> None:
+    parser.set_defaults(command=command)
     parser.add_argument("--config", metavar="FILE", help="a TOML file with these flags' names as keys; flags win")
-    for option in OPTIONS:
+    for option in OPTIONS[command]:
+        meaning = option.meaning + " (required)" * option.required
         if option.rule is SWITCH:
-            parser.add_argument(
-                option.flag, dest=option.key, action=argparse.BooleanOptionalAction, help=option.meaning
-            )
+            parser.add_argument(option.flag, dest=option.key, action=argparse.BooleanOptionalAction, help=meaning)
         else:
-            meaning = option.meaning if option.default is None else f"{option.meaning} (default: {option.default})"
+            meaning += f" (default: {option.default})" * (option.default is not None)
             parser.add_argument(option.flag, dest=option.key, metavar=option.key.split("-")[-1].upper(), help=meaning)
 
 
-def fit_options(flags: argparse.Namespace) -> FitOptions:
-    given = _read_config(Path(flags.config)) if flags.config else {}
-    given |= {key: value for key, value in vars(flags).items() if key in _BY_KEY and value is not None}
-    values = {option.key: option.default for option in OPTIONS}
+def check_options(flags: argparse.Namespace) -> Options:
+    known = {option.key: option for option in OPTIONS[flags.command]}
+    given = read_config(Path(flags.config), list(known)) if flags.config else {}
+    given |= {key: value for key, value in vars(flags).items() if key in known and value is not None}
+    values = {key: option.default for key, option in known.items()}
     for key, value in given.items():
-        option = _BY_KEY[key]
-        values[key] = option.rule.check(option.flag, option.rule.from_text(value) if isinstance(value, str) else value)
-    if missing := [_BY_KEY[key].flag for key in ("input", "output", "k") if values[key] is None]:
-        raise InvalidInputError(
-            f"missing {', '.join(missing)}. For example:\nsrcluster fit --input trips.parquet -k 20 --output out/"
-        )
-    options = FitOptions(values)
+        rule = known[key].rule
+        values[key] = rule.check(known[key].flag, rule.from_text(value) if isinstance(value, str) else value)
+    if missing := [option.flag for key, option in known.items() if option.required and values[key] is None]:
+        raise InvalidInputError(f"missing {', '.join(missing)}.\nSee srcluster {flags.command} --help.")
+
+    values["date"] = values["date"] or datetime.date.today().isoformat()
+    for key in values.keys() & {"input", "output", "model", "init-model"}:
+        values[key] = values[key] and _with_date(values[key], datetime.date.fromisoformat(values["date"]))
+    options = Options(flags.command, values)
     settings = Settings.from_params(options.params)
-    if values["algorithm"] != "kmeans":
-        settings.require_euclidean()
+    if flags.command == "fit":
+        settings.check_for(values["algorithm"])
     return options
 
 
@@ -140,40 +170,10 @@ def as_flags(message: str) -> str:
     return re.sub(r"`([\w-]+)(?:=([^`]+))?`", respell, message)
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    try:
-        config = tomllib.loads(_read_text(path, "--config"))
-    except tomllib.TOMLDecodeError as error:
-        raise InvalidInputError(f"{path} is not valid TOML: {error}.") from None
-    version = whole_number(1).check("format-version", config.pop("format-version", 1))
-    if version > CONFIG_VERSION:
-        raise InvalidInputError(f"{path} has format-version {version}, which needs a newer srcluster-spark.")
-    for key in config:
-        if key not in _BY_KEY:
-            raise InvalidInputError(f'{path} has the unknown key "{key}".\n{_suggest(key, list(_BY_KEY))}')
-    return config
+def _with_date(path: str, date: datetime.date) -> str:
+    """{date}, {date-1} for the day before, and {date:%Y/%m} for another spelling. Other braces are a glob's."""
 
+    def spell(match: re.Match[str]) -> str:
+        return (date + datetime.timedelta(int(match[1] or 0))).strftime(match[2] or "%Y-%m-%d")
 
-def _suggest(word: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), known, n=1)
-    return f'Did you mean "{close[0]}"?' if close else "The keys are the flags' names: see srcluster fit --help."
-
-
-def _read_matrix(path: Path) -> list[list[int]]:
-    matrix = []
-    for number, line in enumerate(_read_text(path, "--assignment").splitlines(), start=1):
-        cells = [cell.strip('"') for cell in re.split(r"\s*[,;]\s*|\s+", line.strip().rstrip(",; \t"))]
-        if stray := [cell for cell in cells if not re.fullmatch(r"[01](\.0*(e\+00)?)?", cell)] if any(cells) else None:
-            raise InvalidInputError(
-                f'line {number} of the assignment {path} holds "{stray[0]:.20}". It takes only 0 and 1, and no header.'
-            )
-        if any(cells):
-            matrix.append([int(cell[0]) for cell in cells])
-    return matrix
-
-
-def _read_text(path: Path, flag: str) -> str:
-    try:
-        return decode_text(path.read_bytes())
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {flag} {path}: {error.strerror}.") from None
+    return re.sub(r"\{date([-+][0-9]{1,4})?(?::([^}]+))?\}", spell, path)

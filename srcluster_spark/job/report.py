@@ -1,16 +1,16 @@
-"""report.json, centers.csv, and the few lines that end a run. docs/formats.md describes the files."""
+"""report.json, and the few lines that end a run. docs/formats.md describes the keys."""
 
-import csv
-import io
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from srcluster_spark import __version__
-from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.engine.outcome import Recovery, describe_coverage
-from srcluster_spark.errors import listed
-from srcluster_spark.job.options import FitOptions, as_flags
-from srcluster_spark.ml.center_fit import CenterFit, Evaluation
+from srcluster_spark.errors import listed, percent
+from srcluster_spark.fits.result import Fit
+from srcluster_spark.job.options import Options, as_flags
+from srcluster_spark.ml.model import Learnt
 
 FORMAT_VERSION = 1
 Report = dict[str, Any]
@@ -22,42 +22,42 @@ def feature_names(columns: list[str], widths: tuple[int, ...]) -> list[str]:
     return [f"{name}_{index}" if width > 1 else name for name, width in pairs for index in range(width)]
 
 
-def build_report(
-    options: FitOptions, columns: list[str], fit: CenterFit, evaluation: Evaluation, seconds: float
-) -> Report:
-    warnings = [as_flags(message) for message in fit.warnings]
-    if evaluation.kind == "partial":
-        warnings.append(f"the cost is partial: it is over the {evaluation.rows:,} rows read within the deadline.")
-    elif evaluation.kind == "estimate" and not options["estimate-cost"]:
-        warnings.append("the cost is an estimate from the summaries: the deadline left no time to compute it.")
+def build_report(options: Options, columns: list[str], fit: Fit, seconds: float) -> Report:
+    known = fit.known
     return {
         "format_version": FORMAT_VERSION,
         "srcluster_version": __version__,
         "algorithm": options["algorithm"],
-        "k": len(fit.centers),
-        "rows": evaluation.rows,
-        "rows_skipped": evaluation.skipped,
+        "k": options["k"] if fit.spectrum else len(fit.shape.points),
+        "rows": known.rows,
+        "rows_skipped": known.skipped,
         "columns": columns,
-        "features": feature_names(columns, fit.widths),
-        "cost": evaluation.tally.cost,
-        "cost_kind": evaluation.kind,
-        "cost_measure": fit.objective.value,
-        "cluster_sizes": None if evaluation.kind == "estimate" else evaluation.tally.sizes.tolist(),
+        "features": feature_names(columns, fit.source.row_format.widths or ()),
+        "cost": known.tally.cost,
+        "cost_kind": known.kind,
+        "cost_measure": fit.shape.objective.value,
+        "cluster_sizes": None if known.kind == "estimate" or fit.spectrum else known.tally.sizes.tolist(),
+        "explained_variance": fit.spectrum.shares.tolist() if fit.spectrum else None,
+        "movement": None,
         "partial": fit.recovery.coverage < 1,
         "guarantee": asdict(fit.guarantee),
-        "warnings": warnings,
+        "warnings": [as_flags(message) for message in fit.warnings],
         "seconds": round(seconds, 3),
         "settings": options.values | {"columns": columns, "workers": len(fit.recovery.weights)},
         "recovery": asdict(fit.recovery) | {"work": _work(fit.recovery)},
     }
 
 
-def centers_csv(features: list[str], centers: Matrix, weights: Vector) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["cluster", "weight", *map(_inert, features)])
-    writer.writerows([cluster, float(weights[cluster]), *center] for cluster, center in enumerate(centers.tolist()))
-    return text.getvalue().encode()
+def movement(earlier: Learnt, now: Learnt) -> list[dict[str, float | None]]:
+    """For each cluster: how far its center moved, in the input's units, and its rows' weight then and now."""
+    before, points = earlier.arrays, now.arrays["point"]
+    found: list[dict[str, float | None]] = []
+    for cluster, size in enumerate(now.arrays["weight"].tolist()):
+        is_new = cluster >= len(before["point"])
+        moved = None if is_new else float(np.linalg.norm(points[cluster] - before["point"][cluster]))
+        was = 0.0 if is_new else float(before["weight"][cluster])
+        found.append({"cluster": cluster, "moved": moved, "size_before": was, "size": size, "size_change": size - was})
+    return found
 
 
 def closing_lines(report: Report) -> str:
@@ -66,17 +66,25 @@ def closing_lines(report: Report) -> str:
     others = [f"; {word} {listed(recovery[word])}" for word in ("dropped", "cancelled") if recovery[word]]
     coverage = describe_coverage(recovery["coverage"], estimated=recovery["coverage_estimated"])
     verdict = "PARTIAL" if report["partial"] else "within delta" if recovery["delta"] else "exact"
-    lines = {
+    facts = {
         "rows": f"{report['rows']:,}" + (f" ({report['rows_skipped']:,} skipped)" if report["rows_skipped"] else ""),
         "columns": listed(report["columns"], most=16)
         + f" ({len(features):,} features)" * (features != report["columns"]),
         "cost": f"{report['cost']:.8g} ({report['cost_measure']}, {report['cost_kind']})",
         "answered": answered + "".join(others),
         "recovery": f"{verdict}: delta {recovery['delta']:.3g}, coverage {coverage}, placement {recovery['placement']}",
-        "output": report["settings"]["output"],
     }
-    title = f"{report['algorithm']}, k = {report['k']}, done in {report['seconds']:.1f} s"
-    return "\n".join([title, *(f"  {name:9} {value}" for name, value in lines.items())])
+    if report["explained_variance"]:
+        facts["explained"] = f"{percent(min(1, sum(report['explained_variance']) + 1e-12))} of the variance"
+    if report["movement"]:
+        farthest = max(report["movement"], key=lambda each: each["moved"] or 0)
+        facts["moved"] = f"at most {farthest['moved']:.4g} (cluster {farthest['cluster']})"
+    facts["output"] = report["settings"]["output"]
+    return lines(f"{report['algorithm']}, k = {report['k']}, done in {report['seconds']:.1f} s", facts)
+
+
+def lines(title: str, facts: dict[str, str]) -> str:
+    return "\n".join([title, *(f"  {name:9} {value}" for name, value in facts.items())])
 
 
 def _work(recovery: Recovery) -> dict[str, float]:
@@ -89,8 +97,3 @@ def _work(recovery: Recovery) -> dict[str, float]:
         "useful_seconds": round(seconds["answered"], 3),
         "redundant_seconds": round(seconds["cancelled"], 3),
     }
-
-
-def _inert(name: str) -> str:
-    """A spreadsheet would run a name that starts like a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")) else name

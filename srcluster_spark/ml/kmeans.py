@@ -2,15 +2,14 @@
 
 from typing import Unpack
 
-from srcluster_spark.ml.center_estimator import CenterEstimator
-from srcluster_spark.ml.center_model import CenterModel
-from srcluster_spark.ml.params import ClusteringArguments, WithAccessors, plain_param
+from srcluster_spark.ml.clustering import CenterEstimator, CenterModel
+from srcluster_spark.ml.params import CenterArguments, WithAccessors, plain_param
 from srcluster_spark.solvers.objectives import Objective
 
 _NO_EFFECT = "accepted as in MLlib; has no effect"
 
 
-class _KMeansArguments(ClusteringArguments, total=False):
+class _KMeansArguments(CenterArguments, total=False):
     initMode: str
     initSteps: int
     tol: float
@@ -49,6 +48,7 @@ class KMeans(CenterEstimator[KMeansModel], _IterationParams):
     `explainParams()` describes the arguments.
     """
 
+    _algorithm = "kmeans"
     _model_class = KMeansModel
 
     def __init__(self, **params: Unpack[_KMeansArguments]) -> None:

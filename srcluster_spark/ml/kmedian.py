@@ -2,9 +2,8 @@
 
 from typing import Unpack
 
-from srcluster_spark.ml.center_estimator import CenterEstimator
-from srcluster_spark.ml.center_model import CenterModel
-from srcluster_spark.ml.params import ClusteringArguments
+from srcluster_spark.ml.clustering import CenterEstimator, CenterModel
+from srcluster_spark.ml.params import CenterArguments
 from srcluster_spark.solvers.objectives import Objective
 
 
@@ -25,8 +24,9 @@ class KMedian(CenterEstimator[KMedianModel]):
     `explainParams()` describes the arguments.
     """
 
+    _algorithm = "kmedian"
     _model_class = KMedianModel
 
-    def __init__(self, **params: Unpack[ClusteringArguments]) -> None:
+    def __init__(self, **params: Unpack[CenterArguments]) -> None:
         super().__init__()
         self.setParams(**params)

@@ -1,30 +1,23 @@
 """The Params that estimators share with their models, and their getters and setters."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypedDict
 
 from pyspark.ml.param import Param, Params
 
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.settings import SETTINGS, Settings
 
-_ALTERNATIVE = {"featuresCol": "featuresCols", "featuresCols": "featuresCol"}
+_ALTERNATIVES = [{"featuresCol", "featuresCols"}, {"inputCol", "inputCols"}]
 
 
-class ClusteringArguments(TypedDict, total=False):
-    """The keyword arguments of the estimators, for editors and type checkers."""
+class FitArguments(TypedDict, total=False):
+    """The keyword arguments of every estimator, for editors and type checkers."""
 
-    k: int
-    featuresCol: str
-    featuresCols: Sequence[str] | None
-    predictionCol: str
-    distanceCol: str | None
     weightCol: str | None
     handleInvalid: str
-    distanceMeasure: str
+    standardize: bool
     seed: int | None
-    summaryType: str
-    summarySize: int | None
     workers: int | None
     replication: float
     scheme: str
@@ -40,15 +33,31 @@ class ClusteringArguments(TypedDict, total=False):
     dropExecutors: Sequence[int] | None
 
 
+class ClusteringArguments(FitArguments, total=False):
+    k: int
+    featuresCol: str
+    featuresCols: Sequence[str] | None
+    predictionCol: str
+    distanceCol: str | None
+    summarySize: int | None
+
+
+class CenterArguments(ClusteringArguments, total=False):
+    distanceMeasure: str
+    summaryType: str
+    refinePasses: int
+    initialModel: str | None
+
+
 def plain_param(name: str, meaning: str, default: object = None) -> Param[Any]:
     param: Param[Any] = Param(Params._dummy(), name, meaning)
     vars(param)["default"] = default
     return param
 
 
-def _setting(name: str) -> Param[Any]:
+def setting_param(name: str, renamed: str | None = None) -> Param[Any]:
     setting = SETTINGS[name]
-    param = plain_param(name, setting.meaning, setting.default)
+    param = plain_param(renamed or name, setting.meaning, setting.default)
 
     def to_plain(value: object) -> object:
         # NumPy values become ones that JSON can store. As in MLlib, a bad value is refused by fit, not here.
@@ -61,6 +70,8 @@ def _setting(name: str) -> Param[Any]:
 
 class WithAccessors(Params):
     """Gives each Param of a subclass its default, and the getter and setter that MLlib would have."""
+
+    _renamed: ClassVar[dict[str, str]] = {}  # settings whose Param has another name here
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -81,11 +92,11 @@ class WithAccessors(Params):
 
     def _assign(self, values: dict[str, Any]) -> Self:
         """None restores a default."""
+        values = {self._renamed.get(name, name): value for name, value in values.items()}
         for name, value in values.items():
             if not self.hasParam(name):
                 raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}")
-            other = _ALTERNATIVE.get(name)
-            if other and value is not None:
+            for other in (min(pair - {name}) for pair in _ALTERNATIVES if name in pair and value is not None):
                 if values.get(other) is not None:
                     raise InvalidInputError(f"give either `{name}` or `{other}`, not both.")
                 self.clear(self.getParam(other))
@@ -96,7 +107,8 @@ class WithAccessors(Params):
         return self
 
     def _settings(self) -> Settings:
-        return Settings.from_params({name: self._value(name) for name in SETTINGS if self.hasParam(name)})
+        params = {name: self._renamed.get(name, name) for name in SETTINGS}
+        return Settings.from_params({name: self._value(own) for name, own in params.items() if self.hasParam(own)})
 
     if TYPE_CHECKING:
 
@@ -111,28 +123,37 @@ def _setter(name: str) -> Callable[..., Any]:
     return lambda self, value: self._assign({name: value})
 
 
-class ClusteringParams(WithAccessors):
-    k = _setting("k")
-    featuresCol = _setting("featuresCol")
-    featuresCols = _setting("featuresCols")
+class FitParams(WithAccessors):
+    weightCol = setting_param("weightCol")
+    handleInvalid = setting_param("handleInvalid")
+    standardize = setting_param("standardize")
+    seed = setting_param("seed")
+    workers = setting_param("workers")
+    replication = setting_param("replication")
+    scheme = setting_param("scheme")
+    assignment = setting_param("assignment")
+    placement = setting_param("placement")
+    delta = setting_param("delta")
+    deadline = setting_param("deadline")
+    minCoverage = setting_param("minCoverage")
+    dropWorkers = setting_param("dropWorkers")
+    dropCount = setting_param("dropCount")
+    dropRate = setting_param("dropRate")
+    executors = setting_param("executors")
+    dropExecutors = setting_param("dropExecutors")
+
+
+class ClusteringParams(FitParams):
+    k = setting_param("k")
+    featuresCol = setting_param("featuresCol")
+    featuresCols = setting_param("featuresCols")
     predictionCol = plain_param("predictionCol", "column that transform adds with each row's cluster", "prediction")
     distanceCol = plain_param("distanceCol", "column that transform adds, if set, with each row's distance")
-    weightCol = _setting("weightCol")
-    handleInvalid = _setting("handleInvalid")
-    distanceMeasure = _setting("distanceMeasure")
-    seed = _setting("seed")
-    summaryType = _setting("summaryType")
-    summarySize = _setting("summarySize")
-    workers = _setting("workers")
-    replication = _setting("replication")
-    scheme = _setting("scheme")
-    assignment = _setting("assignment")
-    placement = _setting("placement")
-    delta = _setting("delta")
-    deadline = _setting("deadline")
-    minCoverage = _setting("minCoverage")
-    dropWorkers = _setting("dropWorkers")
-    dropCount = _setting("dropCount")
-    dropRate = _setting("dropRate")
-    executors = _setting("executors")
-    dropExecutors = _setting("dropExecutors")
+    summarySize = setting_param("summarySize")
+
+
+class CenterParams(ClusteringParams):
+    distanceMeasure = setting_param("distanceMeasure")
+    summaryType = setting_param("summaryType")
+    refinePasses = setting_param("refinePasses")
+    initialModel = setting_param("initialModel")

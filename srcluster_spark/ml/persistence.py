@@ -7,13 +7,16 @@ import json
 import time
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
 from srcluster_spark import __version__
+from srcluster_spark.arrays import Matrix
 from srcluster_spark.engine.files import Location
+from srcluster_spark.engine.publishing import publish
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.ml.params import WithAccessors
 
@@ -46,7 +49,7 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
     """By their paths within the folder."""
     instance._settings()  # what is stored must load
     metadata = {
-        "class": _stored_name(type(instance)),
+        "class": stored_name(type(instance)),
         "formatVersion": FORMAT_VERSION,
         "srclusterVersion": __version__,
         "sparkVersion": spark.version,
@@ -64,6 +67,43 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
     return {**files, _METADATA: json.dumps(metadata).encode() + b"\n"}
 
 
+def to_table(arrays: dict[str, Matrix]) -> pa.Table:
+    """One row per entry along the arrays' first axis; further axes become nested lists."""
+    columns = {}
+    for name, array in arrays.items():
+        column = pa.array(array.ravel())
+        for axis in range(array.ndim - 1, 0, -1):
+            bounds = np.arange(np.prod(array.shape[:axis]) + 1, dtype=np.int32) * array.shape[axis]
+            column = pa.ListArray.from_arrays(bounds, column)
+        columns[name] = column
+    return pa.table(columns)
+
+
+def from_table(table: pa.Table) -> dict[str, Matrix]:
+    arrays = {}
+    for name in table.column_names:
+        column, shape = table[name].combine_chunks(), [len(table)]
+        while pa.types.is_list(column.type):
+            shape.append(len(column[0]) if len(column) else 0)
+            column = column.flatten()
+        arrays[name] = np.array(column).reshape(shape)
+    return arrays
+
+
+def model_folder(location: Location) -> Location:
+    """A model's own folder, from that or from the job's output."""
+    return location / "model" if (location / f"model/{_METADATA}").exists() else location
+
+
+def stored_class(folder: Location) -> str:
+    if not (folder / _METADATA).exists():
+        raise InvalidInputError(f"{folder.text} holds no model: it has no {_METADATA}. Check the path.")
+    try:
+        return str(json.loads((folder / _METADATA).read())["class"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InvalidInputError(f"{folder.text} is damaged ({error!r}). Restore it, or fit the model again.") from None
+
+
 class _Writer(MLWriter):
     def __init__(self, instance: Stored) -> None:
         super().__init__()
@@ -74,7 +114,9 @@ class _Writer(MLWriter):
         target = Location(self.sparkSession, str(path))
         if target.exists() and not self.shouldOverwrite:
             raise InvalidInputError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
-        target.publish(stored_files(self._instance, self.sparkSession))
+        files = stored_files(self._instance, self.sparkSession)
+        with publish(target, overwrite=self.shouldOverwrite) as staged:
+            staged.write_all(files)
 
 
 class _Reader(MLReader[S], Generic[S]):
@@ -83,10 +125,9 @@ class _Reader(MLReader[S], Generic[S]):
         self._kind = kind
 
     def load(self, path: str) -> S:
-        folder = Location(self.sparkSession, str(path))
-        if not (folder / _METADATA).exists():
-            hint = f" Load {str(path).rstrip('/')}/model." if (folder / f"model/{_METADATA}").exists() else ""
-            raise InvalidInputError(f"{path} holds no {_stored_name(self._kind)}: it has no {_METADATA}.{hint}")
+        folder = model_folder(Location(self.sparkSession, str(path)))
+        if (found := stored_class(folder)) != stored_name(self._kind):
+            raise InvalidInputError(f"{path} holds a {found}, not a {stored_name(self._kind)}.")
         try:
             metadata = json.loads((folder / _METADATA).read())
             self._check(path, metadata)
@@ -101,10 +142,6 @@ class _Reader(MLReader[S], Generic[S]):
             raise InvalidInputError(f"{path} is damaged ({error!r}). Restore it, or fit the model again.") from None
 
     def _check(self, path: str, metadata: dict[str, Any]) -> None:
-        if metadata["class"] != _stored_name(self._kind):
-            raise InvalidInputError(
-                f"{path} holds a {metadata['class']}, not a {_stored_name(self._kind)}. Load it with that class."
-            )
         if metadata["formatVersion"] > FORMAT_VERSION:
             raise InvalidInputError(
                 f"{path} has format version {metadata['formatVersion']}, and this release reads up to "
@@ -112,7 +149,7 @@ class _Reader(MLReader[S], Generic[S]):
             )
 
 
-def _stored_name(kind: type) -> str:
+def stored_name(kind: type) -> str:
     """Ours are stored under their public names, so inner modules may move. A user's subclass keeps its own."""
     module = kind.__module__
     return f"{'srcluster_spark' if module.startswith('srcluster_spark.') else module}.{kind.__name__}"

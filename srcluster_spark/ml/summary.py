@@ -9,24 +9,25 @@ from pyspark.sql import DataFrame
 from srcluster_spark.engine.columns import quoted
 from srcluster_spark.engine.outcome import Recovery
 from srcluster_spark.errors import ResultWarning
-from srcluster_spark.ml.center_fit import CenterFit, Evaluation, start_clock
-from srcluster_spark.ml.guarantee import Guarantee
+from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
+from srcluster_spark.fits.run import start_clock
 
 if TYPE_CHECKING:
-    from srcluster_spark.ml.center_model import CenterModel
+    from srcluster_spark.ml.model import FittedModel
 
 
 class TrainingSummary:
     """The cost, the sizes and the row counts share one pass over the training rows, made on first use."""
 
-    def __init__(self, fit: CenterFit, model: "CenterModel", frame: DataFrame) -> None:
+    def __init__(self, fit: Fit, model: "FittedModel", frame: DataFrame) -> None:
         self._fit, self._model, self._frame = fit, model, frame
         self.recovery: Recovery = fit.recovery
         self.guarantee: Guarantee = fit.guarantee
-        self.k: int = len(fit.centers)
-        self.numIter: int = 1  # passes over the rows
-        self.featuresCol: str = model.getFeaturesCol()
-        self.predictionCol: str = model.getPredictionCol()
+        is_pca = fit.spectrum is not None
+        self.k: int = model.getK() if is_pca else len(fit.shape.points)
+        self.numIter: int = fit.passes  # over the rows
+        self.featuresCol: str = model._settings().features_col
+        self.predictionCol: str = model.getOutputCol() if is_pca else model.getPredictionCol()
 
     @property
     def trainingCost(self) -> float:
@@ -56,8 +57,7 @@ class TrainingSummary:
 
     @cached_property
     def _evaluation(self) -> Evaluation:
-        evaluation = self._fit.evaluate(start_clock(self._model._settings()))
-        if evaluation.kind == "partial":
-            message = f"the cost and sizes are partial: only {evaluation.rows:,} rows were read within `deadline`."
-            warnings.warn(message, ResultWarning, stacklevel=4)
+        evaluation = self._fit.evaluated(start_clock(self._model._settings())).known
+        if shortfall := evaluation.shortfall():
+            warnings.warn(shortfall, ResultWarning, stacklevel=4)
         return evaluation

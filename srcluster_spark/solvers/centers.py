@@ -3,10 +3,9 @@
 import numpy as np
 
 from srcluster_spark.arrays import Matrix, WeightedPoints
-from srcluster_spark.solvers.distances import squared_norms
 from srcluster_spark.solvers.lloyd import Clustering, Lloyd
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sampling import sample_coreset
+from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.solvers.seeding import seed_centers
 from srcluster_spark.solvers.swaps import swap
 
@@ -22,8 +21,8 @@ def solve_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.ra
     """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points."""
     data = merge_duplicates(data.scaled(1 / data.weights.max()))
     if len(data) <= k:
-        return _admissible(data.points, objective)
-    searcher = Lloyd(sample_coreset(data, k, max(6000, 60 * k), objective, rng), objective)
+        return objective.admissible(data.points)
+    searcher = Lloyd(sample_for_centers(data, max(6000, 60 * k), rng, k, objective), objective)
     found = [_search(searcher, k, rng)]
     while len(found) < _MOST_RESTARTS and searcher.work < _RESTART_EFFORT:
         found.append(_search(searcher, k, rng))
@@ -43,7 +42,7 @@ def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
 
 def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
     seeds, _ = seed_centers(lloyd.data, k, lloyd.objective, rng, trials=2 + int(np.log(k)))
-    best = lloyd.descend(lloyd.assign(_admissible(seeds, lloyd.objective)), tolerance=1e-2, steps=30)
+    best = lloyd.descend(lloyd.assign(lloyd.objective.admissible(seeds)), tolerance=1e-2, steps=30)
     count, failures = min(k, 3 + k // 12), 0
     while k > 1 and failures < _PATIENCE and lloyd.cost(best) > 0:
         tried = swap(lloyd, best, count, rng)
@@ -58,22 +57,18 @@ def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
 
 
 def _polish(lloyd: Lloyd, centers: Matrix, k: int, rng: np.random.Generator) -> Matrix:
-    best = lloyd.assign(_admissible(centers, lloyd.objective))
+    best = lloyd.assign(lloyd.objective.admissible(centers))
     if len(centers) < k:  # the sample had fewer distinct points than the data
         added, _ = seed_centers(lloyd.data, k - len(centers), lloyd.objective, rng, trials=1, squared=best.squared)
-        best = lloyd.assign(_admissible(np.vstack([centers, added]), lloyd.objective))
+        best = lloyd.assign(lloyd.objective.admissible(np.vstack([centers, added])))
+    return settle(lloyd, best)
+
+
+def settle(lloyd: Lloyd, best: Clustering) -> Matrix:
+    """The centers at the bottom of the descent."""
     while True:
         before = lloyd.cost(best)
         best = lloyd.descend(best, tolerance=1e-14, steps=5)
         # Small inputs are taken to the last digits. Past the effort, only a real gain is worth more steps.
         if lloyd.cost(best) >= before * (1 - (1e-14 if lloyd.work < _POLISH_EFFORT else 5e-4)):
             return best.centers
-
-
-def _admissible(centers: Matrix, objective: Objective) -> Matrix:
-    """A coreset's points lie slightly off the sphere on which the cosine objective's centers must be."""
-    if objective is not Objective.COSINE:
-        return centers
-    lengths = np.sqrt(squared_norms(centers))[:, None]
-    any_direction = np.tile(np.eye(1, centers.shape[1]), (len(centers), 1))
-    return np.divide(centers, lengths, out=any_direction, where=lengths > 0)

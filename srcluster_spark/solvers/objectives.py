@@ -5,7 +5,7 @@ from enum import Enum
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
-from srcluster_spark.solvers.distances import nearest, offsets, squared_norms, sums_by_label
+from srcluster_spark.solvers.distances import offsets, squared_norms, sums_by_label
 
 
 class Objective(Enum):
@@ -24,22 +24,21 @@ class Objective(Enum):
             return np.sqrt(squared)
         return squared if self is Objective.MEANS else squared / 2
 
-    def label(self, points: Matrix, centers: Matrix) -> tuple[Indices, Vector]:
-        """Each point's cluster, and its distance as users are shown it: not squared."""
-        labels, squared = nearest(points, centers)
-        return labels, self.costs(squared) if self is Objective.COSINE else np.sqrt(squared)
-
     def step(self, data: WeightedPoints, centers: Matrix, labels: Indices) -> Matrix:
         """Centers that cost no more than `centers` under these labels. One with no points stays where it is."""
         # Sums of offsets, not of points: a large common offset loses no digits, and equal points give themselves.
         away = offsets(data.points, centers, labels)
         if self is Objective.MEDIAN:
             return _median_step(data, centers, labels, away)
-        means = centers + mean_by_label(away, data.weights, labels, len(centers))
-        if self is Objective.MEANS:
-            return means
-        lengths = np.sqrt(squared_norms(means))[:, None]
-        return np.divide(means, lengths, out=centers.copy(), where=lengths > 0)
+        return self.admissible(centers + mean_by_label(away, data.weights, labels, len(centers)))
+
+    def admissible(self, centers: Matrix) -> Matrix:
+        """For the cosine, these centers scaled to length 1."""
+        if self is not Objective.COSINE:
+            return centers
+        lengths = np.sqrt(squared_norms(centers))[:, None]
+        any_direction = np.tile(np.eye(1, centers.shape[1]), (len(centers), 1))
+        return np.divide(centers, lengths, out=any_direction, where=lengths > 0)
 
 
 def mean_by_label(rows: Matrix, weights: Vector, labels: Indices, count: int) -> Matrix:

@@ -6,42 +6,78 @@ of plain sampling: a point whose chance reaches 1 is kept as it is; the draws ar
 its core to its rim; and each cell's sample is given the cell's true weight and mean.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
+from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints, is_sparse
 from srcluster_spark.solvers.distances import nearest, offsets, sums_by_label
 from srcluster_spark.solvers.lloyd import Clustering
 from srcluster_spark.solvers.objectives import Objective, mean_by_label
 from srcluster_spark.solvers.seeding import draw, seed_centers
+from srcluster_spark.solvers.sparse import random_projection
 
 _POOL_PER_ANCHOR = 12
+_PROJECTED_WIDTH = 32  # keeps costs within the constant factor that sensitivities need
 
 
-def sample_coreset(
-    data: WeightedPoints, k: int, size: int, objective: Objective, rng: np.random.Generator
+@dataclass(frozen=True)
+class Sample:
+    certain: Indices  # rows that are kept as they are
+    drawn: Indices
+    weights: Vector  # of the drawn rows; in each cell they add up to the weight that is not certain
+
+    def of(self, data: WeightedPoints) -> WeightedPoints:
+        rows = np.concatenate([self.certain, self.drawn])
+        return WeightedPoints(data.points[rows], np.concatenate([data.weights[self.certain], self.weights]))
+
+
+def sample_for_centers(
+    data: WeightedPoints, size: int, rng: np.random.Generator, k: int, objective: Objective
 ) -> WeightedPoints:
-    """At most `size` ≥ k points with the total weight and the mean of `data`, whose weights must be positive."""
+    """At most `size` ≥ k points with the total weight of `data`, whose weights must be positive.
+
+    Dense points also keep their mean. Sparse ones are chosen by a random projection, and stay as they are.
+    """
     if len(data) <= size:
         return data
-    cells = _anchor(data, k, max(k, size // 4), objective, rng)
-    count = len(cells.centers)
-    costs = data.weights * objective.costs(cells.squared)
+    sparse = is_sparse(data.points)
+    seen = WeightedPoints(random_projection(data.points, _PROJECTED_WIDTH, rng), data.weights) if sparse else data
+    cells = _anchor(seen, k, max(k, size // 4), objective, rng)
+    scores = sensitivities(data.weights, data.weights * objective.costs(cells.squared), cells.labels)
+    sample = draw_by_sensitivity(data.weights, scores, cells.labels, cells.squared, size, rng)
+    coreset = sample.of(data)
+    if not sparse:
+        rest = data.weights.copy()
+        rest[sample.certain] = 0
+        labels, drawn = cells.labels[sample.drawn], coreset.points[len(sample.certain) :]
+        means = mean_by_label(offsets(drawn, cells.centers, labels), sample.weights, labels, len(cells.centers))
+        drawn += (_cell_means(data.points, rest, cells) - means)[labels]
+    return coreset
+
+
+def draw_by_sensitivity(
+    weights: Vector, scores: Vector, cells: Indices, squared: Vector, size: int, rng: np.random.Generator
+) -> Sample:
+    """`cells` and `squared` are each row's anchor and its squared distance to it."""
+    count = int(cells.max()) + 1
     # Each cell's draws are rounded up, so that none is left without; hence the room that is held back.
-    chances = _chances(_sensitivities(data.weights, costs, cells.labels), max(size - count, 0.5))
+    chances = _chances(scores, max(size - count, 0.5))
     certain = chances >= 1
     chances[certain] = 0
-    picks, shares = _spread_draws(chances, cells, rng)
+    drawn, shares = _spread_draws(chances, cells, squared, rng)
+    rest, labels = np.where(certain, 0, weights), cells[drawn]
+    shares *= rest[drawn] / chances[drawn]
+    shares *= np.bincount(cells, rest, count)[labels] / np.bincount(labels, shares, count)[labels]
+    return Sample(np.flatnonzero(certain), drawn, shares)
 
-    rest = np.where(certain, 0, data.weights)
-    labels = cells.labels[picks]
-    weights = shares * rest[picks] / chances[picks]
-    weights *= np.bincount(cells.labels, rest, count)[labels] / np.bincount(labels, weights, count)[labels]
-    away = offsets(data.points[picks], cells.centers, labels)
-    error = _cell_means(data.points, rest, cells) - mean_by_label(away, weights, labels, count)
-    return WeightedPoints(
-        np.vstack([data.points[certain], data.points[picks] + error[labels]]),
-        np.concatenate([data.weights[certain], weights]),
-    )
+
+def pool_by_cost(
+    data: WeightedPoints, unit_costs: Vector, size: int, rng: np.random.Generator
+) -> tuple[Indices, WeightedPoints]:
+    """Rows drawn by their cost, with the weights that make each of them cost the same."""
+    rows = draw(data.weights * unit_costs, size, rng)
+    return rows, WeightedPoints(data.points[rows], unit_costs[rows].min() / unit_costs[rows])
 
 
 def _anchor(data: WeightedPoints, k: int, most: int, objective: Objective, rng: np.random.Generator) -> Clustering:
@@ -55,9 +91,7 @@ def _anchor(data: WeightedPoints, k: int, most: int, objective: Objective, rng: 
     labels, squared = nearest(data.points, anchors, rough=True)
     while len(anchors) < most and squared.any():
         unit_costs = objective.costs(squared)
-        rows = draw(data.weights * unit_costs, pool_size, rng)
-        # These weights make each point of the pool cost the same, as befits points drawn by cost.
-        pool = WeightedPoints(data.points[rows], unit_costs[rows].min() / unit_costs[rows])
+        rows, pool = pool_by_cost(data, unit_costs, pool_size, rng)
         count = min(max(k - len(anchors), k // 4 + 2), most - len(anchors))
         added, left = seed_centers(pool, count, objective, rng, trials=1, squared=squared[rows])
         if len(anchors) >= k and np.mean(objective.costs(left) / unit_costs[rows]) > 1 / 3:
@@ -71,7 +105,7 @@ def _anchor(data: WeightedPoints, k: int, most: int, objective: Objective, rng: 
     return Clustering(anchors, labels, squared)
 
 
-def _sensitivities(weights: Vector, costs: Vector, labels: Indices) -> Vector:
+def sensitivities(weights: Vector, costs: Vector, labels: Indices) -> Vector:
     """Three shares, each of which adds up to at most 1 over all points."""
     cell_weights, cell_costs = np.bincount(labels, weights), np.bincount(labels, costs)
     count = np.count_nonzero(cell_weights)
@@ -94,11 +128,10 @@ def _chances(scores: Vector, budget: float) -> Vector:
     return chances
 
 
-def _spread_draws(chances: Vector, cells: Clustering, rng: np.random.Generator) -> tuple[Indices, Vector]:
+def _spread_draws(chances: Vector, cells: Indices, squared: Vector, rng: np.random.Generator) -> tuple[Indices, Vector]:
     """Systematic sampling within each cell. Returns the points drawn, and how much of the chances each stands for."""
     rows = np.flatnonzero(chances)
-    labels, squared = cells.labels[rows], cells.squared[rows]
-    count = len(cells.centers)
+    labels, squared, count = cells[rows], squared[rows], int(cells.max()) + 1
     members = np.bincount(labels, minlength=count)
     typical = np.bincount(labels, squared, count) / np.maximum(members, 1) + np.finfo(float).tiny
     order = np.argsort(labels + 0.5 * squared / (squared + typical[labels]))

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from srcluster_spark.arrays import Vector
 from srcluster_spark.errors import InvalidInputError
 
-DEFAULT_BYTES = 128 << 20  # what the default sizes share
+CHUNK_BYTES = 32 << 20  # the rows that a worker holds at once, unless its summary is so large that it needs more
+DEFAULT_BYTES = 128 << 20  # what coresets of the default size share
 MOST_BYTES = 2 << 30  # past this, a fit is refused
 
 
@@ -18,23 +22,23 @@ class SummarySize:
     senders: int
 
     @classmethod
-    def choose(cls, k: int, senders: int) -> "SummarySize":
+    def choose(cls, k: int, senders: int, given: int | None = None) -> "SummarySize":
+        if given:
+            return cls(given, given, senders)
         # About 300 points per cluster in all. One worker may hold most of the rows, so each gets more than its part.
         alone = max(20_000, 300 * k)
         return cls(int(alone * min(1 / math.sqrt(senders), 8 / senders)), 4 * k, senders)
 
-    def at(self, width: int) -> int:
-        return max(self.least, min(self.points, DEFAULT_BYTES // self._bytes_per_point(width)))
+    def at(self, cells: Vector) -> Vector:
+        """For points that each take this many doubles."""
+        affordable = DEFAULT_BYTES // (self.senders * 8 * (cells + 1))
+        return np.maximum(self.least, np.minimum(self.points, affordable))
 
-    def require_room(self, points: int, width: int) -> None:
-        """Refuse a summary of this many points if the driver could not hold one from every sender."""
-        needed = points * self._bytes_per_point(width)
-        if needed > MOST_BYTES:
-            raise InvalidInputError(
-                f"{self.senders:,} summaries of {points:,} points with {width:,} features would take "
-                f"{needed / 2**30:.1f} GiB on the driver; the limit is {MOST_BYTES >> 30} GiB.\n"
-                "Lower `summarySize`, `workers` or `k`."
-            )
 
-    def _bytes_per_point(self, width: int) -> int:
-        return self.senders * 8 * (width + 1)
+def require_room(senders: int, size: int, fix: str) -> None:
+    """Refuse a summary of this many bytes if the driver could not hold one from every sender."""
+    if senders * size > MOST_BYTES:
+        raise InvalidInputError(
+            f"{senders:,} summaries of {size / 2**20:.1f} MiB would take {senders * size / 2**30:.1f} GiB "
+            f"on the driver; the limit is {MOST_BYTES >> 30} GiB.\n{fix}"
+        )

@@ -1,4 +1,4 @@
-"""The cost of given centers on a worker's rows, and how the rows fall to them."""
+"""The cost of given centers or flats on a worker's rows, and how the rows fall to them."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
-from srcluster_spark.solvers.distances import nearest
-from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.shapes import Flats, Shape
 
 
 @dataclass(frozen=True)
@@ -15,27 +14,36 @@ class Tally:
     cost: float
     sizes: Indices  # (k,) rows
     weights: Vector  # (k,) their total weight
+    scatter: Matrix | float = 0.0  # (r, r), of the coordinates within a single flat
 
 
 @dataclass(frozen=True)
 class Cost:
-    centers: Matrix
-    objective: Objective
+    shape: Shape
 
     def __call__(self, batches: Iterable[WeightedPoints], _rng: np.random.Generator | None = None) -> Tally:
         total = self.merge([])
         for batch in batches:
-            labels, squared = nearest(batch.points, self.centers)
-            sizes = np.bincount(labels, minlength=len(self.centers))
-            weights = np.bincount(labels, batch.weights, len(self.centers)).astype(float)
-            total = self.merge(
-                [total, Tally(float((self.objective.costs(squared) * batch.weights).sum()), sizes, weights)]
-            )
+            total = self.merge([total, self._tally(batch)])
         return total
 
     def merge(self, tallies: Sequence[Tally]) -> Tally:
+        count = len(self.shape.points)
         return Tally(
             sum((tally.cost for tally in tallies), 0.0),
-            sum((tally.sizes for tally in tallies), np.zeros(len(self.centers), dtype=np.intp)),
-            sum((tally.weights for tally in tallies), np.zeros(len(self.centers))),
+            sum((tally.sizes for tally in tallies), np.zeros(count, dtype=np.intp)),
+            sum((tally.weights for tally in tallies), np.zeros(count)),
+            sum(tally.scatter for tally in tallies),
         )
+
+    def _tally(self, batch: WeightedPoints) -> Tally:
+        count = len(self.shape.points)
+        scatter: Matrix | float = 0.0
+        if isinstance(self.shape, Flats) and count == 1:
+            coordinates, squared = self.shape.split(batch.points)
+            labels, scatter = np.zeros(len(batch), dtype=np.intp), coordinates.T * batch.weights @ coordinates
+        else:
+            labels, squared = self.shape.nearest(batch.points)
+        cost = float((self.shape.objective.costs(squared) * batch.weights).sum())
+        weights = np.bincount(labels, batch.weights, count).astype(float)
+        return Tally(cost, np.bincount(labels, minlength=count), weights, scatter)

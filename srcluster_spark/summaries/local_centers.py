@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import WeightedPoints
-from srcluster_spark.solvers.centers import solve_centers
-from srcluster_spark.solvers.distances import nearest, offsets, squared_norms
+from srcluster_spark.solvers.distances import squared_norms
+from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.pulls import step
+from srcluster_spark.solvers.shapes import Centers
+from srcluster_spark.solvers.sparse_centers import solve_any_centers
+from srcluster_spark.summaries.budget import require_room
 from srcluster_spark.summaries.coreset import Coreset
 
 
@@ -21,17 +25,22 @@ class LocalSolution:
 @dataclass(frozen=True)
 class LocalCenters:
     count: int
+    objective: Objective
     stand_in: Coreset  # for rows that do not fit in memory
+    senders: int = 1
 
     def __call__(self, batches: Iterable[WeightedPoints], rng: np.random.Generator) -> LocalSolution:
         data, exact = self.stand_in.stream(batches, rng)
         if not len(data):
             return LocalSolution(data, 0.0, exact)
-        objective = self.stand_in.objective.unconstrained
-        centers = solve_centers(data, self.count, objective, rng)
-        labels, _ = nearest(data.points, centers)
-        # The bound for k-means needs each center to be the mean of exactly the rows that it is weighted by.
-        centers = objective.step(data, centers, labels)
-        costs = self.stand_in.objective.costs(squared_norms(offsets(data.points, centers, labels)))
+        require_room(self.senders, 8 * min(self.count, len(data)) * (data.width + 1), "Lower `workers` or `k`.")
+        free = self.objective.unconstrained
+        centers = solve_any_centers(data, self.count, free, rng)
+        labels, squared = Centers(centers, free).nearest(data.points)
         weights = np.bincount(labels, data.weights, len(centers)).astype(float)
-        return LocalSolution(WeightedPoints(centers, weights).without_weightless(), float(costs @ data.weights), exact)
+        cost = self.objective.costs(squared) @ data.weights
+        if free is Objective.MEANS:
+            # Its bound needs each center to be the mean of exactly the rows that it is weighted by.
+            before, centers = centers, step(centers, data, labels, squared, free)
+            cost = max(0, cost - self.objective.costs(squared_norms(centers - before)) @ weights)
+        return LocalSolution(WeightedPoints(centers, weights).without_weightless(), float(cost), exact)

@@ -66,7 +66,7 @@ def test_bernoulli_with_too_many_columns_falls_back_to_the_least_and_most_holder
 
 
 def test_an_executor_takes_its_workers_with_it():
-    assert dropped(10, executors=4, dropExecutors=[0, 2]) == [0, 1, 2, 5, 6]
+    assert dropped(10, executors=4, dropExecutors=[0, 2]) == [0, 1, 2, 5, 6, 7]
     assert dropped(12, executors=3, dropCount=1) in ([0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11])
 
 

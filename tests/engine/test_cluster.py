@@ -49,7 +49,9 @@ def cluster(tmp_path_factory):
 def data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     for index, points in enumerate(np.split(blobs(rows=6000)[0], 6)):
-        pq.write_table(pa.table({"id": np.arange(1000) + 1000 * index, "features": list(points)}), folder / f"{index}.parquet")
+        pq.write_table(
+            pa.table({"id": np.arange(1000) + 1000 * index, "features": list(points)}), folder / f"{index}.parquet"
+        )
     return str(folder)
 
 
@@ -81,7 +83,7 @@ class TestInOneSession:
         return center_bytes(model), model.summary.trainingCost
 
     @pytest.fixture(autouse=True)
-    def _recover(self, cluster, session, healthy):
+    def _recover(self, cluster, session, healthy):  # noqa: ARG002 (the healthy run must come first)
         yield
         for index in range(EXECUTORS):
             cluster.thaw(index)

@@ -6,7 +6,9 @@ from srcluster_spark import InvalidInputError
 from srcluster_spark.engine.decoding import Decoder, RowFormat
 
 NAN, INF = float("nan"), float("inf")
-VECTOR = pa.struct({"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())})
+VECTOR = pa.struct(
+    {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+)
 
 
 def dense(*values):
@@ -32,7 +34,10 @@ def test_numbers_arrays_and_vectors_are_laid_side_by_side():
 
 def test_a_slice_of_a_batch_gives_its_own_rows():
     rows = [dense(9.0, 9.0), None, sparse(2, {0: 1.0}), None, dense(2.0, 3.0), sparse(2, {}), dense(9.0, 9.0)]
-    assert decode(pa.array(rows, VECTOR).slice(2, 4), skip=True) == ([[1, 0], [2, 3], [0, 0]], [True, False, True, True])
+    assert decode(pa.array(rows, VECTOR).slice(2, 4), skip=True) == (
+        [[1, 0], [2, 3], [0, 0]],
+        [True, False, True, True],
+    )
 
 
 def test_skipping_leaves_out_every_kind_of_invalid_row():
@@ -78,8 +83,13 @@ def test_cosine_rows_get_length_one_and_a_row_of_zeros_is_invalid():
         decode(rows, unit_length=True)
 
 
-def test_wide_sparse_rows_are_never_all_dense_at_once():
-    rows = pa.array([sparse(100_000, {row: 1.0}) for row in range(100)], VECTOR)
-    slices = [data.points for data, _ in Decoder(RowFormat(("a",), None, False)).decode([rows])]
-    assert max(points.nbytes for points in slices) <= 16 << 20
-    assert np.concatenate([points.argmax(axis=1) for points in slices]).tolist() == list(range(100))
+def test_wide_sparse_rows_stay_sparse_beside_dense_and_null_ones():
+    width = 5000
+    rows = [dense(*[9.0] * width), sparse(width, {7: 1.0, 4999: 2.0}), None, dense(*range(width)), sparse(width, {})]
+    decoder = Decoder(RowFormat(("a", "b"), None, skip_invalid=True))
+    ((data, valid),) = decoder.decode([pa.array(rows, VECTOR).slice(1), pa.array([3.0, 4.0, 5.0, 6.0])])
+    expected = np.zeros((3, width + 1))
+    expected[0, [7, 4999]], expected[1, :width], expected[:, width] = [1, 2], range(width), [3, 5, 6]
+    assert valid.tolist() == [True, False, True, True]
+    assert data.points.nnz <= width + 5
+    assert np.array_equal(data.points.toarray(), expected)

@@ -38,7 +38,9 @@ def times_counted(gathered, rows=ROWS):
         ({"assignment": [[1, 1, 0], [0, 0, 0], [0, 1, 1]]}, 1),
     ],
 )
-def test_every_row_counts_from_once_to_one_plus_delta_times_in_the_inputs_order(spark, values, delta, placement, splits):
+def test_every_row_counts_from_once_to_one_plus_delta_times_in_the_inputs_order(
+    spark, values, delta, placement, splits
+):
     gathered = gather(spark.range(0, ROWS, 1, splits), placement=placement, **values)
     counted = times_counted(gathered)
     assert (gathered.recovery.placement, gathered.recovery.delta) == (placement, delta)

@@ -21,7 +21,12 @@ def contents(folder):
 def test_the_job_writes_the_model_the_centers_and_the_report(run_job, parquet):
     done = run_job(parquet, "-k", 2, "--weight-column", "w", "--workers", 4, "--drop-workers", 0)
     report, recovery = done.report, done.report["recovery"]
-    assert (report["format_version"], report["algorithm"], report["rows"], report["rows_skipped"]) == (1, "kmedian", 5, 0)
+    assert (report["format_version"], report["algorithm"], report["rows"], report["rows_skipped"]) == (
+        1,
+        "kmedian",
+        5,
+        0,
+    )
     assert (report["features"], report["cost"], report["cost_kind"]) == (["x", "=y"], 13, "exact")
     assert (recovery["answered"], recovery["dropped"], recovery["weights"]) == ([1, 2], [0], [0, 1, 1, 0])
     assert (recovery["placement"], recovery["coverage"], recovery["delta"]) == ("splits", 1, 0)
@@ -78,7 +83,7 @@ def test_a_glob_of_gzipped_files_is_read(run_job, tmp_path):
         ({"a.csv": ""}, [], "no rows"),
         ({"a.csv": "x,y\n"}, [], "no rows"),
         ({"a.csv": "x,y\n1,2\n"}, ["--columns", "z"], 'no column "z"'),
-        ({"a.csv": "x,y\n1,2\n3,\n"}, [], '--on-invalid skip'),
+        ({"a.csv": "x,y\n1,2\n3,\n"}, [], "--on-invalid skip"),
         ({"a.csv": "x,y\n1,2\n3,NaN\n"}, [], "NaN"),
         ({"a.csv": "x,y\n1,2\n3,inf\n"}, [], "infinity"),
         ({"a.csv": "x,w\n1,2\n3,-1\n"}, ["--weight-column", "w"], "negative"),
@@ -116,7 +121,7 @@ def test_overwrite_never_deletes_what_the_job_did_not_write(run_job, parquet):
     (folder / "notes.txt").write_text("mine")
     assert "would delete notes.txt" in run_job(parquet, "-k", 1, "--overwrite").err
     (folder / "report.json").write_text("{}")
-    assert "not a result of this job" in run_job(parquet, "-k", 1, "--overwrite").err
+    assert "not a result of srcluster fit" in run_job(parquet, "-k", 1, "--overwrite").err
     assert (folder / "notes.txt").read_text() == "mine"
 
 
@@ -128,4 +133,7 @@ def test_overwrite_never_deletes_what_the_job_did_not_write(run_job, parquet):
     ],
 )
 def test_public_data_reaches_the_best_known_cost_with_workers_lost(run_job, shared_data, file, flags, best):
-    assert run_job(shared_data / file, *flags, "--workers", 12, "--replication", 4, "--drop-count", 3).report["cost"] <= best
+    assert (
+        run_job(shared_data / file, *flags, "--workers", 12, "--replication", 4, "--drop-count", 3).report["cost"]
+        <= best
+    )

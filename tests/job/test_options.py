@@ -6,16 +6,16 @@ import sys
 import pytest
 
 from srcluster_spark.job.cli import main
-from srcluster_spark.job.options import OPTIONS, Parser, add_fit_flags, fit_options
+from srcluster_spark.job.options import OPTIONS, Parser, add_flags, check_options
 from tests.data import ROOT
 
 BASE = ["--input", "in", "--output", "out", "-k", "3"]
 
 
-def parse(*flags):
+def parse(*flags, command="fit"):
     parser = Parser()
-    add_fit_flags(parser)
-    return fit_options(parser.parse_args(list(map(str, flags))))
+    add_flags(parser, command)
+    return check_options(parser.parse_args(list(map(str, flags))))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -41,7 +41,10 @@ def test_an_assignment_is_read_from_a_file(tmp_path, text):
         ([*BASE, "-k", "many"], "", "-k must be a whole number of at least 1, not 'many'"),
         ([*BASE, "--workers", "2", "--replication", "3"], "", "--replication 3 exceeds the 2 workers"),
         ([*BASE, "--scheme", "bernoulli", "--placement", "splits"], "", "Use --placement shuffle"),
-        ([*BASE, "--distance", "cosine"], "", "--distance cosine is for k-means only"),
+        ([*BASE, "--distance", "cosine"], "", "--distance cosine is for kmeans only"),
+        ([*BASE, "--linear"], "", "--linear is for pca and subspace only, not kmedian"),
+        ([*BASE, "--algorithm", "subspace", "--rank", "0", "--linear"], "", "the origin"),
+        ([*BASE, "--date", "1/2/2026"], "", "a date such as"),
         ([*BASE, "--encoding", "klingon"], "", "name of an encoding"),
         ([*BASE, "--fast"], "", "unrecognized arguments: --fast"),
         ([*BASE, "--config", "absent.toml"], "", "cannot read --config absent.toml"),
@@ -63,16 +66,35 @@ def test_bad_options_end_with_status_2_and_a_few_lines(tmp_path, monkeypatch, ca
 
 
 def test_bad_settings_are_found_before_pyspark_is_even_imported():
-    program = "import sys; from srcluster_spark.job.cli import main; print(main(sys.argv[1:]), 'pyspark' in sys.modules)"
+    program = (
+        "import sys; from srcluster_spark.job.cli import main; print(main(sys.argv[1:]), 'pyspark' in sys.modules)"
+    )
     command = [sys.executable, "-c", program, "fit", *BASE, "--workers", "1"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "2 False\n"
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "conf").glob("*.toml")), ids=lambda path: path.name)
 def test_the_shipped_configs_are_valid(config):
-    assert parse("--config", config)["k"] > 1
+    assert parse("--config", config, command="predict" if "predict" in config.name else "fit")["output"]
 
 
 def test_the_manual_lists_every_flag_and_param():
     manual = (ROOT / "docs" / "settings.md").read_text()
-    assert [name for option in OPTIONS for name in (option.flag, option.param) if name and f"`{name}" not in manual] == []
+    assert [
+        name
+        for option in [*OPTIONS["fit"], *OPTIONS["predict"]]
+        for name in (option.flag, option.param)
+        if name and f"`{name}" not in manual
+    ] == []
+
+
+def test_paths_take_the_runs_date_and_keep_a_globs_braces(tmp_path):
+    (tmp_path / "job.toml").write_text(
+        'input = "in/{date:%Y/%m}/{a,b}"\ninit-model = "out/{date-1}"\ndate = 2026-03-01'
+    )
+    options = parse("--config", tmp_path / "job.toml", "--output", "out/{date}", "-k", 2)
+    assert [options[key] for key in ("input", "output", "init-model")] == [
+        "in/2026/03/{a,b}",
+        "out/2026-03-01",
+        "out/2026-02-28",
+    ]

@@ -3,8 +3,9 @@
 import pytest
 
 from srcluster_spark import InvalidInputError
-from srcluster_spark.job.reading import read_input
-from srcluster_spark.job.text.dialect import Overrides, detect_dialect
+from srcluster_spark.job.input.reading import read_input
+from srcluster_spark.job.input.table import Request
+from srcluster_spark.job.input.text.dialect import Overrides, detect_dialect
 from tests.job.test_options import BASE, parse
 
 ROWS = [(1234.5, -2.0), (0.25, 7.0), (3.0, 1e3)]
@@ -15,8 +16,8 @@ CLEAN = "x,y\n1234.5,-2\n0.25,7\n3,1e3\n"
 def read(spark, tmp_path):
     def run(content, *flags):
         (tmp_path / "in.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-        with read_input(spark, parse(*BASE, "--input", tmp_path / "in.txt", *flags)) as frame:
-            return frame.columns, [tuple(row) for row in frame.collect()]
+        with read_input(spark, parse(*BASE, "--input", tmp_path / "in.txt", *flags), Request()) as table:
+            return table.frame.columns, [tuple(row) for row in table.frame.collect()]
 
     return run
 
@@ -49,14 +50,19 @@ def test_a_file_without_a_header_keeps_its_first_row(read, delimiter):
     assert read(CLEAN.removeprefix("x,y\n").replace(",", delimiter)) == (["_c0", "_c1"], ROWS)
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Größe m²", "cp1252"), ("температура воздуха", "cp1251"), ("a.b `c`", "utf-8")])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Größe m²", "cp1252"), ("температура воздуха", "cp1251"), ("a.b `c`", "utf-8")]
+)
 def test_names_survive_their_encoding(read, name, encoding):
     assert read(CLEAN.replace("x", name).encode(encoding)) == ([name, "y"], ROWS)
 
 
 def test_years_are_names_and_text_stays_text(read):
     content = '"Source","A bank",\n\n"Country","2014","2015","2016",\n"Korea, Rep.","5","","",\n"Peru","7.5","8","",\n'
-    assert read(content) == (["Country", "2014", "2015", "2016"], [("Korea, Rep.", 5, None, None), ("Peru", 7.5, 8, None)])
+    assert read(content) == (
+        ["Country", "2014", "2015", "2016"],
+        [("Korea, Rep.", 5, None, None), ("Peru", 7.5, 8, None)],
+    )
 
 
 def test_missing_marks_stray_words_and_shifted_lines_are_invalid_values(read):
@@ -95,6 +101,7 @@ def test_an_ambiguous_file_is_refused_with_the_cause(text, words):
     [
         ("s1.txt", [], (5000, 2)),
         ("winequality-white.csv", [], (4898, 12)),
+        ("heart_scale", [], (270, 13)),
         ("AirQualityUCI.csv", [], (9357, 13)),
         ("breast-cancer-wisconsin.data", ["--on-invalid", "skip"], (683, 11)),
         ("housing.csv", ["--on-invalid", "skip"], (20433, 9)),

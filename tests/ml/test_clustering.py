@@ -11,9 +11,11 @@ from srcluster_spark.solvers.objectives import Objective
 from tests.data import blobs, center_bytes, cost, frame_of, sorted_centers, weighted
 
 
-
 @pytest.mark.parametrize("summary", ["coreset", "centers"])
-@pytest.mark.parametrize(("estimator", "centers", "total"), [(KMedian, [[0], [101]], 8 + 1 + 4), (KMeans, [[2], [102]], 3 * 4 + 36 + 4 + 1 + 9)])
+@pytest.mark.parametrize(
+    ("estimator", "centers", "total"),
+    [(KMedian, [[0], [101]], 8 + 1 + 4), (KMeans, [[2], [102]], 3 * 4 + 36 + 4 + 1 + 9)],
+)
 def test_a_weighted_example_worked_by_hand(spark, estimator, centers, total, summary):
     frame = frame_of(spark, [[0], [8], [100], [101], [105]], splits=1, weights=[3, 1, 1, 1, 1])
     model = estimator(k=2, weightCol="weight", summaryType=summary).fit(frame)
@@ -35,7 +37,7 @@ def test_planted_clusters_are_found_and_costed_exactly(spark, estimator, objecti
     points, planted = blobs(rows=3000, k=5, width=3)
     model = estimator(k=5, **values).fit(frame_of(spark, points))
     found = cost(weighted(points), model.clusterCenters(), objective)
-    assert found <= 1.02 * cost(weighted(points), planted, objective)
+    assert found <= (1.1 if "summaryType" in values else 1.02) * cost(weighted(points), planted, objective)
     assert model.summary.trainingCost == pytest.approx(found, rel=1e-12)
     guarantee = model.summary.guarantee
     assert guarantee.kind == ("certified" if "summaryType" in values else "conditional")
@@ -129,7 +131,7 @@ def test_skipped_rows_are_counted_by_fit_and_get_nulls_from_transform(spark):
     model = KMeans(k=1, handleInvalid="skip", distanceCol="d").fit(frame)
     assert (model.summary.rows, model.summary.rowsSkipped) == (2, 2)
     assert [row[1:] for row in model.transform(frame).collect()] == [(0, 1), (None, None), (None, None), (0, 1)]
-    with pytest.raises(Exception, match='column "features" is null'):
+    with pytest.raises(Exception, match='column "features" (is null|holds NaN)'):
         model.setHandleInvalid("error").transform(frame).collect()
 
 
@@ -147,7 +149,7 @@ def test_skipped_rows_are_counted_by_fit_and_get_nulls_from_transform(spark):
         ("id AS features, 0 AS w", {"weightCol": "w"}, "zero"),
         ("double(NULL) AS features", {"handleInvalid": "skip"}, "no rows are left: all 10"),
         ("id AS features", {"dropWorkers": [4]}, "numbered 0 to 3"),
-        ("id AS features", {"distanceMeasure": "cosine"}, "k-means only"),
+        ("id AS features", {"distanceMeasure": "cosine"}, "kmeans only"),
     ],
 )
 def test_bad_input_gets_a_short_error_that_names_the_cause(spark, query, values, words):

@@ -1,14 +1,15 @@
 """The same tests on MLlib's classes and on ours."""
 
+from typing import get_args, get_type_hints
+
 import numpy as np
 import pytest
-from pyspark.ml import clustering
+from pyspark.ml import clustering, feature
 from pyspark.ml.evaluation import ClusteringEvaluator
-from pyspark.ml.linalg import Vectors
+from pyspark.ml.linalg import DenseMatrix, DenseVector, Vectors
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
 import srcluster_spark
-from srcluster_spark.ml.params import ClusteringArguments
 from tests.data import blobs, sorted_centers
 
 either_kmeans = pytest.mark.parametrize("kmeans", [clustering.KMeans, srcluster_spark.KMeans], ids=["mllib", "ours"])
@@ -38,26 +39,52 @@ def test_cosine_distance_ignores_length(spark, kmeans):
     assert model.summary.trainingCost == pytest.approx(2 * (1 - 1.4 * 0.5**0.5))
 
 
+@pytest.mark.parametrize("pca", [feature.PCA, srcluster_spark.PCA], ids=["mllib", "ours"])
+def test_pca_of_centered_rows(spark, pca, tmp_path):
+    rows = [Vectors.dense(3, 4, 0), Vectors.dense(-3, -4, 0), Vectors.sparse(3, {2: 1}), Vectors.sparse(3, {2: -1})]
+    frame = spark.createDataFrame([(row,) for row in rows], ["v"])
+    estimator = pca(k=1, inputCol="v").setParams(k=2).setOutputCol("p")
+    fitted = estimator.fit(frame)
+    fitted.save(str(tmp_path / "m"))
+    for model in (fitted, type(fitted).load(str(tmp_path / "m"))):
+        assert (type(model.pc), type(model.explainedVariance)) == (DenseMatrix, DenseVector)
+        assert np.abs(model.pc.toArray()) == pytest.approx(np.array([[0.6, 0], [0.8, 0], [0, 1]]))
+        assert model.explainedVariance.toArray() == pytest.approx([25 / 26, 1 / 26])
+        assert (model.getK(), model.getInputCol(), model.getOutputCol()) == (2, "v", "p")
+        projected = [row.q for row in model.setOutputCol("q").transform(frame).collect()]
+        assert isinstance(projected[0], DenseVector)
+        assert np.abs([each.toArray() for each in projected]) == pytest.approx(
+            np.array([[5, 0], [5, 0], [0, 1], [0, 1]])
+        )
+    with pytest.raises(Exception, match="k=4"):
+        estimator.setK(4).fit(frame)
+
+
 @pytest.mark.usefixtures("spark")
-def test_every_param_accessor_and_default_of_mllibs_kmeans_is_ours_too():
-    theirs, ours = clustering.KMeans(), srcluster_spark.KMeans()
+@pytest.mark.parametrize("kind", [clustering.KMeans, feature.PCA])
+def test_every_param_accessor_and_default_of_mllibs_is_ours_too(kind):
+    theirs, ours = kind(), getattr(srcluster_spark, kind.__name__)()
     assert {name for name in dir(theirs) if not name.startswith("_")} <= set(dir(ours))
     for param in theirs.params:
         if theirs.hasDefault(param) and param.name != "seed":
-            assert ours.getOrDefault(param.name) == theirs.getOrDefault(param)
+            assert str(ours.getOrDefault(param.name)) == str(theirs.getOrDefault(param)).replace(theirs.uid, ours.uid)
 
 
-def test_an_editor_sees_every_param_and_explain_params_shows_it():
-    estimator = srcluster_spark.KMedian()
-    assert set(ClusteringArguments.__annotations__) == {param.name for param in estimator.params}
-    assert "replication: copies of a row" in estimator.explainParams()
+@pytest.mark.parametrize("name", ["KMedian", "KMeans", "PCA", "SubspaceClustering"])
+def test_an_editor_sees_every_param_and_explain_params_shows_it(name):
+    kind = getattr(srcluster_spark, name)
+    (arguments,) = get_args(get_type_hints(kind.__init__)["params"])
+    assert set(arguments.__annotations__) == {param.name for param in kind().params}
+    assert "replication: copies of a row" in kind().explainParams()
     with pytest.raises(TypeError, match="replicaton"):
-        srcluster_spark.KMedian(replicaton=3)
+        kind(replicaton=3)
 
 
 def test_cross_validation_picks_the_planted_k(spark):
     frame = spark.createDataFrame([(Vectors.dense(point),) for point in blobs(rows=120, k=3)[0]], ["features"])
     estimator = srcluster_spark.KMedian()
     grid = ParamGridBuilder().addGrid(estimator.k, [3, 6]).build()
-    validator = CrossValidator(estimator=estimator, estimatorParamMaps=grid, evaluator=ClusteringEvaluator(), numFolds=2, parallelism=2)
+    validator = CrossValidator(
+        estimator=estimator, estimatorParamMaps=grid, evaluator=ClusteringEvaluator(), numFolds=2, parallelism=2
+    )
     assert validator.fit(frame).bestModel.getK() == 3

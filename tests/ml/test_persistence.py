@@ -7,6 +7,7 @@ import pytest
 from pyspark.ml import Pipeline
 from pyspark.ml.feature import VectorAssembler
 
+import srcluster_spark
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, KMedian, KMedianModel
 from tests.data import blobs, center_bytes, frame_of
 
@@ -24,7 +25,7 @@ def test_a_model_comes_back_whole(spark, model, tmp_path):
     assert (center_bytes(loaded), loaded.uid, loaded.hasSummary) == (center_bytes(model), model.uid, False)
     assert loaded.extractParamMap() == model.extractParamMap()
     assert spark.read.json(str(tmp_path / "m" / "metadata")).first()["class"] == "srcluster_spark.KMedianModel"
-    assert spark.read.parquet(str(tmp_path / "m" / "data")).first().center == model.clusterCenters()[0].tolist()
+    assert spark.read.parquet(str(tmp_path / "m" / "data")).first().point == model.clusterCenters()[0].tolist()
 
 
 @pytest.mark.usefixtures("spark")
@@ -60,12 +61,14 @@ def test_what_cannot_be_loaded_says_why(model, tmp_path):
         KMedianModel.load(str(path))
 
 
-@pytest.mark.usefixtures("spark")
-@pytest.mark.parametrize("kind", [KMedianModel, KMeansModel])
-def test_models_stored_in_format_1_still_open(kind):
-    loaded = kind.load(str(STORED / "v1" / kind.__name__))
-    assert sorted(center.tolist() for center in loaded.clusterCenters()) == [[1, 0], [10, 5]]
-    assert (loaded.getFeaturesCols(), loaded.getReplication()) == (["x", "y"], 3)
+@pytest.mark.parametrize(
+    ("name", "cost"), [("KMedianModel", 4), ("KMeansModel", 4), ("PCAModel", 4), ("SubspaceClusteringModel", 0)]
+)
+def test_models_stored_in_format_1_still_open(spark, name, cost):
+    loaded = getattr(srcluster_spark, name).load(str(STORED / "v1" / name))
+    corners = spark.createDataFrame([(0, 0), (0, 2), (10, 0), (10, 2)], ["x", "y"])  # what they were fitted to
+    assert loaded.computeCost(corners) == pytest.approx(cost, abs=1e-9)
+    assert loaded.getReplication() == 3
 
 
 def test_a_new_process_loads_a_pipeline_without_importing_the_package(spark, tmp_path):

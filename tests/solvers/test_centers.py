@@ -47,7 +47,9 @@ def test_the_median_costs_no_more_than_scipys_minimum(seed):
 def test_k_means_finds_the_optimum_that_trying_every_partition_does(seed):
     rng = np.random.default_rng(seed)
     data = weighted(rng.normal(size=(7, 2)), rng.uniform(0.1, 3, 7))
-    partitions = (np.array(labels) for labels in product(range(3), repeat=7) if labels[0] == 0 and len(set(labels)) == 3)
+    partitions = (
+        np.array(labels) for labels in product(range(3), repeat=7) if labels[0] == 0 and len(set(labels)) == 3
+    )
     means = ([np.average(data.points[p == j], 0, data.weights[p == j]) for j in range(3)] for p in partitions)
     best = min(cost(data, centers, Objective.MEANS) for centers in means)
     assert cost(data, solve(data, 3, Objective.MEANS), Objective.MEANS) == pytest.approx(best)
@@ -88,7 +90,9 @@ def test_cosine_centers_have_length_one():
 
 @pytest.mark.parametrize("name", ["s4", "a3", "d31", "unbalance"])
 def test_the_best_known_costs_are_reached(shared_data, name):
-    known = next(row for row in csv.DictReader((shared_data / "best_known.csv").read_text().splitlines()) if row["name"] == name)
+    known = next(
+        row for row in csv.DictReader((shared_data / "best_known.csv").read_text().splitlines()) if row["name"] == name
+    )
     data = weighted(np.loadtxt(shared_data / known["file"], delimiter=",", skiprows=1, usecols=(0, 1)))
     for objective, column in ((Objective.MEDIAN, "kmedian"), (Objective.MEANS, "kmeans")):
         assert cost(data, solve(data, int(known["k"]), objective), objective) <= 1.005 * float(known[column])

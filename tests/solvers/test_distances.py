@@ -8,7 +8,13 @@ from srcluster_spark.solvers.distances import nearest, second_nearest
 from tests.data import seeds
 
 
-@given(seeds, st.sampled_from([1, 2, 5, 40]), st.sampled_from([0, 1e4, 1e12]), st.sampled_from([1e-30, 1, 1e40]), st.booleans())
+@given(
+    seeds,
+    st.sampled_from([1, 2, 5, 40]),
+    st.sampled_from([0, 1e4, 1e12]),
+    st.sampled_from([1e-30, 1, 1e40]),
+    st.booleans(),
+)
 def test_the_nearest_center_is_scipys_whatever_the_offsets_and_scale(seed, width, gap, scale, rough):
     rng = np.random.default_rng(seed)
     points, centers = ((rng.normal(size=(n, width)) + gap * rng.integers(3, size=(n, 1))) * scale for n in (300, 12))

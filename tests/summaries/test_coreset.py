@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from srcluster_spark import InvalidInputError
 from srcluster_spark.arrays import union
 from srcluster_spark.coding.recovery import least_delta
 from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.summaries.budget import DEFAULT_BYTES, SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 from tests.data import POWER, blobs, cost, objectives, seeds, weighted
@@ -17,9 +19,13 @@ K = 5
 EPSILON = 0.1  # at 200 points per cluster
 
 
+def sampler(objective):
+    return partial(sample_for_centers, k=K, objective=objective)
+
+
 def coreset(data, objective, seed=0, size=200 * K, batch=1000):
     """With chunks so small that the test's data goes through several levels of merging."""
-    summarizer = Coreset(K, SummarySize(size, size, 1), objective, chunk_bytes=0)
+    summarizer = Coreset(sampler(objective), SummarySize(size, size, 1), chunk_bytes=0)
     batches = (data[start : start + batch] for start in range(0, len(data), batch))
     return summarizer(batches, np.random.default_rng(seed))
 
@@ -62,9 +68,15 @@ def test_coresets_weighted_by_b_are_a_coreset_of_the_whole(seed, kind, objective
     holds = np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [1, 0, 1, 0]], dtype=bool)
     weights, delta = least_delta(holds)
     blocks = np.arange(len(data)) * 4 // len(data)
-    whole = union([coreset(data[row[blocks]], objective, seed).scaled(b) for row, b in zip(holds, weights, strict=True) if b])
+    whole = union(
+        [coreset(data[row[blocks]], objective, seed).scaled(b) for row, b in zip(holds, weights, strict=True) if b]
+    )
     for centers in candidate_centers(data, rng):
-        assert 1 - EPSILON <= cost(whole, centers, objective) / cost(data, centers, objective) <= (1 + delta) * (1 + EPSILON)
+        assert (
+            1 - EPSILON
+            <= cost(whole, centers, objective) / cost(data, centers, objective)
+            <= (1 + delta) * (1 + EPSILON)
+        )
 
 
 @given(seeds, kinds, objectives, st.sampled_from([K, 12, 300]))
@@ -98,7 +110,7 @@ def test_k_distinct_points_survive_exactly_however_rare(objective):
 def test_ten_times_the_rows_take_about_the_same_memory():
     def peak(batches):
         rng = np.random.default_rng(0)
-        summarizer = Coreset(K, SummarySize(200, 200, 1), Objective.MEANS, chunk_bytes=1 << 20)
+        summarizer = Coreset(sampler(Objective.MEANS), SummarySize(200, 200, 1), chunk_bytes=1 << 20)
         tracemalloc.start()
         summarizer((weighted(rng.normal(size=(2000, 4))) for _ in range(batches)), rng)
         _, most = tracemalloc.get_traced_memory()
@@ -114,6 +126,6 @@ def test_default_summaries_share_one_budget(senders):
 
 
 def test_summaries_that_cannot_fit_the_driver_are_refused():
-    summarizer = Coreset(K, SummarySize(10_000, 10_000, senders=10_000), Objective.MEANS)
+    summarizer = Coreset(sampler(Objective.MEANS), SummarySize(10_000, 10_000, senders=10_000))
     with pytest.raises(InvalidInputError, match="the limit is 2 GiB"):
         summarizer([weighted(np.ones((10_000, 4)))], np.random.default_rng(0))

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,6 +7,7 @@ from hypothesis import given, settings
 from srcluster_spark.arrays import union
 from srcluster_spark.coding.recovery import least_delta
 from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.summaries.budget import SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.local_centers import LocalCenters
@@ -12,8 +15,8 @@ from tests.data import blobs, cost, objectives, seeds, weighted
 
 
 def local_centers(data, objective, k=2, chunk_bytes=1 << 20):
-    stand_in = Coreset(k, SummarySize(500, 500, 1), objective, chunk_bytes)
-    return LocalCenters(k, stand_in)([data], np.random.default_rng(0))
+    stand_in = Coreset(partial(sample_for_centers, k=k, objective=objective), SummarySize(500, 500, 1), chunk_bytes)
+    return LocalCenters(k, objective, stand_in)([data], np.random.default_rng(0))
 
 
 def test_centers_carry_the_weight_and_cost_of_their_clusters():

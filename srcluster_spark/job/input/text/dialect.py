@@ -8,8 +8,16 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.job.text.encoding import decode_text, detect_encoding
-from srcluster_spark.job.text.numbers import COMMA, POINT, SPACES, NumberStyle, detect_style, is_missing, is_number
+from srcluster_spark.job.input.text.encoding import decode_text, detect_encoding
+from srcluster_spark.job.input.text.numbers import (
+    COMMA,
+    POINT,
+    SPACES,
+    NumberStyle,
+    detect_style,
+    is_missing,
+    is_number,
+)
 
 SAMPLE_BYTES = 1 << 20
 MOST_COLUMNS = 20_000
@@ -73,7 +81,7 @@ def detect_dialect(sample: bytes, file: str, given: Overrides) -> Dialect:
         raise InvalidInputError(f"{file} has a header but no rows.")
     width = max(width, len(header or []))
     columns = _columns(body, width)
-    kinds = [_kind(column) for column in columns]
+    kinds = [column_kind(column) for column in columns]
     numbers = (cell for column, kind in zip(columns, kinds, strict=True) if kind == "number" for cell in column)
     style = {"point": POINT, "comma": COMMA}[given.decimal] if given.decimal else detect_style(numbers, delimiter, file)
     line_breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row)
@@ -145,7 +153,7 @@ def _columns(rows: list[Row], width: int) -> list[Row]:
     return [[row[index] for row in rows if index < len(row)] for index in range(width)]
 
 
-def _kind(cells: Row) -> str:
+def column_kind(cells: Row) -> str:
     """A few stray words leave a column numeric: they are invalid values, which the user must hear of."""
     present = [cell for cell in cells if not is_missing(cell)]
     if not present:
@@ -157,7 +165,7 @@ def _find_header(rows: list[Row], width: int, given: Overrides, file: str) -> tu
     """The title lines, and the header if there is one."""
     if given.title_lines is not None and given.header is not None:
         return [], rows[0] if given.header else None
-    kinds = [_kind(column) for column in _columns(rows[min(len(rows) // 2, _MOST_TITLE_LINES) :], width)]
+    kinds = [column_kind(column) for column in _columns(rows[min(len(rows) // 2, _MOST_TITLE_LINES) :], width)]
     numeric = [index for index, kind in enumerate(kinds) if kind == "number"]
     used = [index for index, kind in enumerate(kinds) if kind != "empty"]
     for index, row in enumerate(islice(rows, _MOST_TITLE_LINES if given.title_lines is None else 1)):

@@ -1,7 +1,6 @@
 """Has Spark read delimited text in a known dialect."""
 
 import re
-from collections.abc import Collection
 from functools import reduce
 from operator import and_, or_
 
@@ -9,15 +8,16 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StringType, StructField, StructType
 
-from srcluster_spark.job.text.dialect import Dialect, Row
-from srcluster_spark.job.text.numbers import MINUS, SPACES, NumberStyle, is_number
+from srcluster_spark.job.input.table import Request, Table, hidden_name
+from srcluster_spark.job.input.text.dialect import Dialect, Row
+from srcluster_spark.job.input.text.numbers import MINUS, SPACES, NumberStyle, is_number
 
 _PADDING = SPACES + "\x1a\ufeff"
 _COMPARED_CELLS = 64  # enough to tell a title or header from a row
 
 
-def read_text(session: SparkSession, path: str, dialect: Dialect, numeric: Collection[str]) -> DataFrame:
-    """Columns that are numeric in the sample, or named in `numeric`, come as doubles; the others as text.
+def read_text(session: SparkSession, path: str, dialect: Dialect, request: Request) -> Table:
+    """Columns that are numeric in the sample, or named in the request, come as doubles; the others as text.
 
     A cell that is not a number becomes null, and so does every number in a line with too many cells.
     """
@@ -31,9 +31,8 @@ def read_text(session: SparkSession, path: str, dialect: Dialect, numeric: Colle
         else _parse(session, path, dialect, header=by_place)
     )
     cells = [f"c{index}" for index in range(len(dialect.names))]
-    table = table.selectExpr(
-        "broken", *(f"coalesce(btrim({cell}, {_literal(_PADDING)}), '') AS {cell}" for cell in cells)
-    )
+    trimmed = (f"coalesce(btrim({cell}, {_literal(_PADDING)}), '') AS {cell}" for cell in cells)
+    table = table.selectExpr("broken", *trimmed, *(f"{cell} AS written{index}" for index, cell in enumerate(cells)))
 
     above = [*dialect.titles, *([dialect.header] if dialect.header and not by_place else [])]
     is_row = reduce(and_, (~_equals(row, cells) for row in above), sql.concat(*cells) != "")
@@ -41,14 +40,17 @@ def read_text(session: SparkSession, path: str, dialect: Dialect, numeric: Colle
         sql.when(~is_row, False).when(_is_other_header(dialect, cells), _refuse_other_header()).otherwise(True)
     )
 
-    wanted = {name.lower() for name in numeric}
-    columns = []
-    for cell, name, kind in zip(cells, dialect.names, dialect.kinds, strict=True):
-        if kind == "number" or name.lower() in wanted:
+    columns, originals = [], {}
+    for index, (cell, name, kind) in enumerate(zip(cells, dialect.names, dialect.kinds, strict=True)):
+        written = sql.col(f"written{index}")
+        if kind == "number" or request.names(name):
             columns.append(sql.expr(f"CASE WHEN NOT broken THEN {_number(cell, dialect.style)} END").alias(name))
+            if request.keep_originals:
+                originals[name] = hidden_name(index)
+                columns.append(written.alias(originals[name]))
         elif kind == "text" or not re.fullmatch(r"_c\d+", name):
-            columns.append(sql.expr(f"nullif({cell}, '')").alias(name))
-    return table.select(columns)
+            columns.append(written.alias(name))
+    return Table(table.select(columns), originals)
 
 
 def _parse(session: SparkSession, path: str, dialect: Dialect, *, header: bool) -> DataFrame:

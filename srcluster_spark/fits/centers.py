@@ -1,0 +1,98 @@
+"""k-median and k-means, from coresets (Algorithm 2) or local centers (Algorithm 1)."""
+
+from dataclasses import replace
+from functools import partial
+
+from srcluster_spark.arrays import Matrix, WeightedPoints
+from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.fits.result import Fit, Guarantee
+from srcluster_spark.fits.run import Run
+from srcluster_spark.solvers.continuity import continue_from
+from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.sampling import sample_for_centers
+from srcluster_spark.solvers.shapes import Centers
+from srcluster_spark.solvers.sparse_centers import solve_any_centers
+from srcluster_spark.summaries.budget import SummarySize, require_room
+from srcluster_spark.summaries.coreset import Coreset
+from srcluster_spark.summaries.cost import Cost
+from srcluster_spark.summaries.local_centers import LocalCenters
+from srcluster_spark.summaries.pulls import Pulls
+
+
+def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -> Fit:
+    """`earlier` holds the centers, in the input's units, whose numbers are to be kept."""
+    k, size = run.settings.k, run.settings.summary_size
+    local_cost, exact = 0.0, True
+    if run.settings.summary_type == "centers":
+        count = size or k
+        stand_in = Coreset(partial(sample_for_centers, k=count, objective=objective), SummarySize.choose(count, 1))
+        solutions, b = run.gather(LocalCenters(count, objective, stand_in, run.senders))
+        parts = [solution.centers for solution in solutions]
+        local_cost = sum(factor * solution.cost for solution, factor in zip(solutions, b, strict=True))
+        exact = all(solution.exact for solution in solutions)
+    else:
+        sampler = partial(sample_for_centers, k=k, objective=objective)
+        parts, b = run.gather(Coreset(sampler, SummarySize.choose(k, run.senders, size)))
+
+    data = run.weighted_union(parts, b)
+    shape = Centers(_solve(run, data, objective, earlier), objective)
+    estimate = Cost(shape)([data])
+    estimate = replace(estimate, cost=estimate.cost + local_cost)
+    if run.settings.summary_type == "centers":
+        guarantee = _of_local_centers(estimate.cost, exact=exact)
+    else:
+        guarantee = of_coresets(run.delta)
+    return run.finish(_refine(run, shape), estimate, guarantee)
+
+
+def of_coresets(delta: float) -> Guarantee:
+    return Guarantee(
+        "conditional",
+        f"cost <= {1 + delta:.4g} * alpha * (1 + eps) / (1 - eps) * optimum, if each summary is an eps-coreset and the "
+        "driver's solver is within alpha of the best. This run certifies delta, but neither eps nor alpha.",
+    )
+
+
+def _of_local_centers(bound: float, *, exact: bool) -> Guarantee:
+    terms = "the cost of the local centers plus the workers' own costs, weighted by b"
+    if exact:
+        bound *= 1 + 1e-9  # rounding must not let the cost pass a bound that it meets with equality
+        return Guarantee("certified", f"cost <= {bound:.8g}: {terms}. This holds for any solver.", bound)
+    return Guarantee(
+        "conditional",
+        f"cost is at most about {bound:.8g}: {terms}. Some workers solved on a coreset of their rows, whose "
+        "distortion this run does not certify.",
+    )
+
+
+def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None) -> Matrix:
+    k = run.settings.k
+    require_room(1, 8 * min(k, len(data)) * data.width, "Lower `k`.")
+    if earlier is not None and earlier.shape[1] != data.width:
+        raise InvalidInputError(
+            f"`initialModel` has centers of length {earlier.shape[1]}, but the rows have length {data.width}.\n"
+            "Choose the columns that it was fitted to, or start afresh."
+        )
+    centers = solve_any_centers(data, k, objective, run.rng)
+    if len(centers) < k:
+        run.warnings.append(f"fewer distinct points ({len(centers)}) than `k={k}`: the model has one center for each.")
+    if earlier is None:
+        return centers
+    scales = run.source.row_format.scales
+    return continue_from(earlier if scales is None else earlier / scales, centers, data, objective)
+
+
+def _refine(run: Run, shape: Centers) -> Centers:
+    """Each pass is one step of Lloyd's or Weiszfeld's on all rows, and so cannot raise the cost."""
+    for done in range(run.settings.refine_passes):
+        pulls = Pulls(shape)
+        found = summarize_all(run.source, pulls, run.clock, f"refining pass {done + 1}")
+        if not found.complete:  # a step on some of the rows could do harm
+            run.warnings.append(f"only {done} of `refinePasses={run.settings.refine_passes}` ended within `deadline`.")
+            break
+        run.passes += 1
+        before, shape = shape, pulls.step([answer.summary for answer in found.results])
+        if (shape.points == before.points).all():
+            break
+    return shape

@@ -1,0 +1,71 @@
+"""What a fit gives, whatever the algorithm."""
+
+from dataclasses import dataclass, field, replace
+
+from srcluster_spark.arrays import Vector
+from srcluster_spark.engine.outcome import Recovery
+from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.engine.race import Clock
+from srcluster_spark.engine.source import Source
+from srcluster_spark.solvers.shapes import Shape
+from srcluster_spark.summaries.cost import Cost, Tally
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    kind: str  # "certified": proved for this run; "conditional": a bound with unmeasured factors; or "none"
+    statement: str
+    cost_at_most: float | None = None  # where a number is certified
+    ratio_at_most: float | None = None  # where a ratio to the optimum is
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    kind: str  # "exact"; "partial", over the rows that came before the deadline; or "estimate", from the summaries
+    tally: Tally
+    rows: int
+    skipped: int
+
+    def shortfall(self) -> str | None:
+        """For one that was meant to be exact."""
+        if self.kind == "estimate":
+            return "the cost is an estimate from the summaries: `deadline` left no time to compute it."
+        if self.kind == "partial":
+            return f"the cost is partial: it is over the {self.rows:,} rows that were read within `deadline`."
+        return None
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    variances: Vector  # along each principal component
+    shares: Vector  # of the total
+
+
+@dataclass(frozen=True)
+class Fit:
+    shape: Shape  # in the units that the workers see, which `source.row_format` gives
+    source: Source
+    recovery: Recovery
+    guarantee: Guarantee
+    known: Evaluation  # an estimate, unless the fit had to make the exact pass anyway
+    warnings: list[str] = field(default_factory=list)
+    spectrum: Spectrum | None = None
+    passes: int = 1
+
+    def evaluated(self, clock: Clock) -> "Fit":
+        """With the exact cost, as far as the deadline allows."""
+        if self.known.kind == "exact":
+            return self
+        found = evaluate(self.source, self.shape, clock)
+        return replace(self, known=found) if found.rows else self
+
+
+def evaluate(source: Source, shape: Shape, clock: Clock) -> Evaluation:
+    cost = Cost(shape)
+    found = summarize_all(source, cost, clock, "exact cost")
+    return Evaluation(
+        "exact" if found.complete else "partial",
+        cost.merge([answer.summary for answer in found.results]),
+        sum(answer.rows for answer in found.results),
+        sum(answer.skipped for answer in found.results),
+    )

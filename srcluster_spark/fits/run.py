@@ -1,0 +1,125 @@
+"""The steps that every algorithm's fit shares."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from pyspark.sql import DataFrame
+
+from srcluster_spark.arrays import WeightedPoints, union
+from srcluster_spark.engine.decoding import RowFormat
+from srcluster_spark.engine.outcome import describe_coverage, describe_shortfall
+from srcluster_spark.engine.passes import common_widths, summarize_all
+from srcluster_spark.engine.pipeline import Gathered, Pipeline
+from srcluster_spark.engine.race import Clock
+from srcluster_spark.engine.source import Source
+from srcluster_spark.engine.tasks import Summarizer
+from srcluster_spark.errors import InvalidInputError, UnrecoverableError
+from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
+from srcluster_spark.randomness import Stream, generator
+from srcluster_spark.settings import Settings
+from srcluster_spark.solvers.shapes import Shape
+from srcluster_spark.summaries.cost import Tally
+from srcluster_spark.summaries.moments import column_moments, merge_moments
+
+S = TypeVar("S")
+log = logging.getLogger(__name__)
+
+
+def row_format(settings: Settings) -> RowFormat:
+    return RowFormat(
+        features=tuple(settings.columns),
+        weight=settings.weight_col,
+        skip_invalid=settings.handle_invalid == "skip",
+        unit_length=settings.distance_measure == "cosine",
+    )
+
+
+def start_clock(settings: Settings) -> Clock:
+    return Clock(settings.deadline or math.inf)
+
+
+class Run:
+    def __init__(self, frame: DataFrame, settings: Settings, clock: Clock) -> None:
+        self.settings, self.clock = settings, clock
+        self.source = Source(frame, row_format(settings))
+        self.rng = generator(settings.seed, Stream.SOLVER)
+        self.warnings: list[str] = []
+        self.passes = 0
+        self._pipeline = Pipeline(self.source, settings, clock)
+        self._rounds: list[Gathered[Any]] = []
+        if settings.standardize:
+            self._standardize()
+
+    @property
+    def senders(self) -> int:
+        return self._pipeline.senders
+
+    @property
+    def width(self) -> int:
+        """Known once a pass has been made."""
+        return sum(self.source.row_format.widths or ())
+
+    @property
+    def rows(self) -> int:
+        return self._rounds[-1].rows
+
+    @property
+    def delta(self) -> float:
+        return self._rounds[-1].recovery.delta
+
+    def gather(self, summarizer: Summarizer[S]) -> tuple[list[S], list[float]]:
+        """The summaries that count, and their b."""
+        gathered = self._pipeline.gather(summarizer)
+        self.source.row_format = replace(self.source.row_format, widths=gathered.widths)
+        self.passes += 1
+        self._rounds.append(replace(gathered, summaries=[]))
+        return gathered.summaries, gathered.weights
+
+    def weighted_union(self, parts: Sequence[WeightedPoints], b: Sequence[float]) -> WeightedPoints:
+        data = union([part.scaled(factor) for part, factor in zip(parts, b, strict=True)])
+        self.require_weight(float(data.weights.sum()))
+        log.info("solving on %s summary points", f"{len(data):,}")
+        return data
+
+    def require_weight(self, weight: float) -> None:
+        if not weight:
+            raise InvalidInputError(
+                f'every weight in column "{self.settings.weight_col}" is zero. Some must be above 0.'
+            )
+
+    def finish(self, shape: Shape, estimate: Tally, guarantee: Guarantee) -> Fit:
+        """`guarantee` is what holds at full coverage. Of several rounds of summaries, the worst is reported."""
+        last = self._rounds[-1]
+        recovery = min(
+            (each.recovery for each in reversed(self._rounds)), key=lambda each: (each.coverage, -each.delta)
+        )
+        if recovery.coverage < 1:
+            covered = describe_coverage(recovery.coverage, estimated=recovery.coverage_estimated)
+            guarantee = Guarantee(
+                "none", f"No guarantee holds: the result is partial, fitted to {covered} of the rows."
+            )
+        shortfall = describe_shortfall(recovery, self.settings.delta)
+        known = Evaluation("estimate", estimate, last.rows, last.skipped)
+        warnings = [shortfall] * bool(shortfall) + self.warnings
+        return Fit(shape, self.source, recovery, guarantee, known, [str(each) for each in warnings], passes=self.passes)
+
+    def _standardize(self) -> None:
+        wanted = self.source.row_format
+        self.source.row_format = replace(wanted, unit_length=False)
+        found = summarize_all(self.source, column_moments, self.clock.halved(), "column scales")
+        self.source.row_format = wanted
+        self.passes += 1
+        rows = sum(answer.rows for answer in found.results)
+        if not found.complete:
+            if not rows:
+                raise UnrecoverableError("no rows were read in time for `standardize`. Raise `deadline`.")
+            self.warnings.append(f"the column scales come from only the {rows:,} rows read within `deadline`.")
+        if rows:  # otherwise the summaries will say what is wrong
+            widths = common_widths(wanted, found.results)
+            moments = merge_moments(answer.summary for answer in found.results)
+            scales = moments.deviations() if moments.weight else np.ones(sum(widths))
+            self.source.row_format = replace(wanted, widths=widths, scales=scales)

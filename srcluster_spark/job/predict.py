@@ -1,0 +1,97 @@
+"""`srcluster predict`: the input's columns, plus each row's prediction and distance."""
+
+import json
+import logging
+import time
+from typing import Any
+
+from pyspark.ml.functions import vector_to_array
+from pyspark.sql import Column, DataFrame, Observation, SparkSession
+from pyspark.sql import functions as sql
+from pyspark.sql.types import ArrayType, MapType, StructType
+
+from srcluster_spark import __version__
+from srcluster_spark.engine.columns import is_vector, quoted
+from srcluster_spark.engine.failures import plain_errors
+from srcluster_spark.engine.files import Location
+from srcluster_spark.engine.publishing import publish
+from srcluster_spark.errors import listed
+from srcluster_spark.job.console import showing_progress
+from srcluster_spark.job.input.reading import read_input
+from srcluster_spark.job.input.table import Request
+from srcluster_spark.job.options import Options
+from srcluster_spark.job.output import PREDICT, check_output
+from srcluster_spark.job.report import FORMAT_VERSION, lines
+from srcluster_spark.job.tables import inert
+from srcluster_spark.ml.catalogue import load_any_model
+
+log = logging.getLogger(__name__)
+
+
+def run_predict(spark: SparkSession, options: Options) -> str:
+    """Returns the lines that end the run."""
+    start, kind, overwrite = time.monotonic(), options["output-format"], options["overwrite"]
+    output, inputs = Location(spark, options["output"]), [Location(spark, options[key]) for key in ("input", "model")]
+    check_output(output, PREDICT, inputs, overwrite=overwrite)
+    model: Any = load_any_model(inputs[1])
+    is_pca = model.hasParam("outputCol")
+    model._assign(options.params)
+    request = Request(model._settings().columns, keep_originals=True, width=model.numFeatures)
+
+    counts = Observation()
+    with (
+        showing_progress(),
+        read_input(spark, options, request) as table,
+        publish(output, overwrite=overwrite) as staged,
+    ):
+        predicted, distance = (_free_name(name, table.frame.columns) for name in ("prediction", "distance"))
+        names = {"outputCol": predicted, "reconstructionCol": None} if is_pca else {"predictionCol": predicted}
+        labelled = model._assign(names | {"distanceCol": distance}).transform(table.frame)
+        prediction = sql.col(predicted)
+        if is_pca:
+            prediction = sql.when(prediction.isNotNull(), vector_to_array(prediction))
+        passed = table.passed_through(Request() if kind == "csv" else request)
+        result = labelled.select(*passed, prediction.alias(predicted), distance)
+        result = result.observe(counts, sql.count("*").alias("rows"), sql.count(distance).alias("labelled"))
+        log.info("labelling the rows")
+        with plain_errors():
+            _write(result, kind, staged.text)
+        rows, skipped = counts.get["rows"], counts.get["rows"] - counts.get["labelled"]
+        marker = {
+            "format_version": FORMAT_VERSION,
+            "srcluster_version": __version__,
+            "rows": rows,
+            "rows_skipped": skipped,
+        }
+        staged.write_all({PREDICT.marker: json.dumps(marker | {"model": options["model"]}).encode(), "_SUCCESS": b""})
+        check_output(output, PREDICT, inputs, overwrite=overwrite)
+    facts = {
+        "rows": f"{rows:,}" + f" ({skipped:,} skipped, with a null prediction)" * bool(skipped),
+        "columns": listed(request.columns, most=16),
+        "added": f"{predicted} and {distance}",
+        "output": f"{options['output']} ({kind})",
+    }
+    return lines(f"{type(model).__name__} applied in {time.monotonic() - start:.1f} s", facts)
+
+
+def _free_name(name: str, taken: list[str]) -> str:
+    """An input column keeps its name, so ours steps aside."""
+    while name in map(str.lower, taken):
+        name = f"srcluster_{name}"
+    return name
+
+
+def _write(result: DataFrame, kind: str, path: str) -> None:
+    if kind != "csv":
+        result.write.format(kind).save(path, ignoreNullFields=False)
+        return
+    columns: list[Column] = []
+    for field in result.schema:
+        column = sql.col(quoted(field.name))
+        if is_vector(field.dataType):
+            column = sql.to_json(sql.when(column.isNotNull(), vector_to_array(column)))
+        elif isinstance(field.dataType, ArrayType | MapType | StructType):
+            column = sql.to_json(column)
+        columns.append(column.alias(inert(field.name)))
+    plain = {"header": True, "escape": '"', "ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
+    result.select(columns).write.format("csv").options(**plain).save(path)

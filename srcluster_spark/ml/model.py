@@ -1,0 +1,126 @@
+"""What all models have in common: what was learnt, how rows are read for it, and their cost."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from pyspark.ml import Model
+from pyspark.sql import DataFrame
+
+from srcluster_spark.arrays import Matrix, Points, Vector
+from srcluster_spark.engine.decoding import LARGEST_VALUE, RowFormat
+from srcluster_spark.engine.race import Clock
+from srcluster_spark.engine.scoring import Output, add_columns
+from srcluster_spark.engine.source import Source
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.fits.result import Fit, evaluate
+from srcluster_spark.fits.run import row_format
+from srcluster_spark.ml.persistence import Stored, from_table, to_table
+from srcluster_spark.ml.summary import TrainingSummary
+from srcluster_spark.solvers.shapes import Flats, Shape
+
+
+@dataclass(frozen=True)
+class Learnt:
+    # One entry per cluster (PCA has one): "point" (k, d) in the input's units and "weight" (k,); for flats "basis"
+    # (k, r, d); for PCA also "variance" and "share" (1, r).
+    arrays: dict[str, Matrix]
+    widths: tuple[int, ...]
+    scales: Vector | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Learnt":
+        rows = fit.source.row_format
+        arrays = {"point": fit.shape.points * (1 if rows.scales is None else rows.scales)}
+        arrays["weight"] = fit.known.tally.weights
+        if isinstance(fit.shape, Flats):
+            arrays["basis"] = np.ascontiguousarray(fit.shape.bases.transpose(0, 2, 1))
+        if fit.spectrum:
+            arrays |= {"variance": fit.spectrum.variances[None], "share": fit.spectrum.shares[None]}
+        return cls(arrays, rows.widths or (), rows.scales)
+
+    def scaled(self, points: Matrix) -> Matrix:
+        return points if self.scales is None else points / self.scales
+
+
+class FittedModel(Model, Stored):
+    def __init__(self, _learnt: Learnt) -> None:
+        """Models come from `fit` or `load`."""
+        super().__init__()
+        self._learnt = _learnt
+        self._summary: TrainingSummary | None = None
+
+    @property
+    def numFeatures(self) -> int:
+        return sum(self._learnt.widths)
+
+    @property
+    def scales(self) -> Vector | None:
+        """With `standardize`, the standard deviation that each feature is divided by."""
+        return None if self._learnt.scales is None else self._learnt.scales.copy()
+
+    @property
+    def hasSummary(self) -> bool:
+        return self._summary is not None
+
+    @property
+    def summary(self) -> TrainingSummary:
+        if self._summary is None:
+            raise RuntimeError("a loaded model has no training summary. Use computeCost, or the job's report.json.")
+        return self._summary
+
+    def computeCost(self, dataset: DataFrame) -> float:
+        """The exact cost of these rows, weighted by `weightCol` where that is set."""
+        return evaluate(Source(dataset, self._row_format()), self._shape(), Clock()).tally.cost
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}: uid={self.uid}, k={self._value('k')}, numFeatures={self.numFeatures}"
+
+    def _shape(self) -> Shape:
+        arrays = self._learnt.arrays
+        return Flats(self._learnt.scaled(arrays["point"]), arrays["basis"].transpose(0, 2, 1))
+
+    def _with_columns(
+        self, dataset: DataFrame, compute: Callable[[Points], Mapping[str, Any]], outputs: list[Output]
+    ) -> DataFrame:
+        return add_columns(dataset, replace(self._row_format(), weight=None), compute, outputs)
+
+    def _one_row(self, value: Any, length: int | None = None) -> Matrix:
+        """(1, length), from a list, an array or a Spark vector."""
+        length = length or self.numFeatures
+        try:
+            point = np.asarray(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
+        except (TypeError, ValueError):
+            raise InvalidInputError(f"expected one point, as numbers, not {value!r:.60}.") from None
+        if point.shape != (length,):
+            raise InvalidInputError(f"expected one point of length {length}, not shape {point.shape}.")
+        if not (np.abs(point) < LARGEST_VALUE).all():
+            raise InvalidInputError("the point holds a null, NaN, infinity or too large a value.")
+        return point[None]
+
+    def _row_format(self) -> RowFormat:
+        """The columns may have been changed since the fit, say from two numbers to one vector."""
+        wanted = row_format(self._settings())
+        for widths in (self._learnt.widths, (self.numFeatures,), (1,) * self.numFeatures):
+            if len(widths) == len(wanted.features):
+                return replace(wanted, widths=widths, scales=self._learnt.scales)
+        raise InvalidInputError(
+            f"the model has {self.numFeatures} features, which {len(wanted.features)} columns cannot give. "
+            "Set `featuresCols` as for the fit."
+        )
+
+    def _state(self) -> tuple[dict[str, Any], pa.Table]:
+        scales = self._learnt.scales
+        metadata = {"featureWidths": list(self._learnt.widths), "scales": None if scales is None else scales.tolist()}
+        return metadata, to_table(self._learnt.arrays)
+
+    @classmethod
+    def _from_state(cls, metadata: dict[str, Any], data: pa.Table | None) -> Self:
+        widths, arrays = tuple(metadata["featureWidths"]), from_table(data)
+        if arrays["point"].shape[1:] != (sum(widths),):
+            raise ValueError("its points do not have the length of its features")
+        if "basis" in arrays and not arrays["basis"].size:  # of rank 0
+            arrays["basis"] = np.empty((len(arrays["point"]), 0, sum(widths)))
+        return cls(Learnt(arrays, widths, None if metadata["scales"] is None else np.array(metadata["scales"])))

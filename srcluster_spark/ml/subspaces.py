@@ -1,0 +1,59 @@
+"""(r, k)-subspace clustering: the k flats of dimension r with the least sum of squared distances."""
+
+from typing import Unpack
+
+from pyspark.sql import DataFrame
+
+from srcluster_spark.arrays import Matrix, Vector
+from srcluster_spark.engine.race import Clock
+from srcluster_spark.fits.result import Fit
+from srcluster_spark.fits.run import Run
+from srcluster_spark.fits.subspaces import fit_subspaces
+from srcluster_spark.ml.clustering import ClusterModel
+from srcluster_spark.ml.estimator import ResilientEstimator
+from srcluster_spark.ml.params import ClusteringArguments, ClusteringParams, setting_param
+from srcluster_spark.settings import Settings
+
+
+class _SubspaceArguments(ClusteringArguments, total=False):
+    rank: int
+    affine: bool
+    epsilon: float | None
+
+
+class _SubspaceParams(ClusteringParams):
+    rank = setting_param("rank")
+    affine = setting_param("affine")
+    epsilon = setting_param("epsilon")
+
+
+class SubspaceClusteringModel(ClusterModel, _SubspaceParams):
+    """Fitted by `SubspaceClustering`. Its cost is the weighted sum of squared distances to the nearest subspace."""
+
+    def bases(self) -> list[Matrix]:
+        """One d × r array with orthonormal columns per subspace. With `standardize`, for the scaled features."""
+        return [basis.T.copy() for basis in self._learnt.arrays["basis"]]
+
+    def offsets(self) -> list[Vector]:
+        """A point on each subspace, in the input's units: about its cluster's mean, or zeros for a linear one."""
+        return list(self._learnt.arrays["point"].copy())
+
+
+class SubspaceClustering(ResilientEstimator[SubspaceClusteringModel], _SubspaceParams):
+    """Clusters rows by the line, plane or higher flat that they lie near, without waiting for lost workers.
+
+        model = SubspaceClustering(k=3, rank=2).fit(df)
+        model.transform(df)
+
+    `explainParams()` describes the arguments.
+    """
+
+    _algorithm = "subspace"
+    _model_class = SubspaceClusteringModel
+
+    def __init__(self, **params: Unpack[_SubspaceArguments]) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _run(self, dataset: DataFrame, settings: Settings, clock: Clock) -> Fit:
+        return fit_subspaces(Run(dataset, settings, clock))

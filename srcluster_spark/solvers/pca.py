@@ -1,0 +1,72 @@
+"""The top right singular vectors of a stack of weighted rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, Vector
+from srcluster_spark.solvers.scatter import Rows, dense_bytes, orthonormal, top_rows
+
+_DENSE_BYTES = 256 << 20  # a larger stack stays in its parts, and is only multiplied
+_SVD_WIDTH = 2048
+
+
+def principal_directions(
+    parts: Sequence[tuple[Rows, float]], count: int, rng: np.random.Generator
+) -> tuple[Matrix, Vector]:
+    """For rows with their weights b: orthonormal directions (d, count), and the sum of squares along each.
+
+    Where the rows span fewer than `count` directions, the others are arbitrary and have zeros.
+    """
+    width = parts[0][0].matrix.shape[1]
+    blocks = [rows for rows, _ in parts]
+    if width <= _SVD_WIDTH:
+        basis = _by_svd(parts, count)
+    elif dense_bytes(blocks) <= _DENSE_BYTES or sum(map(len, blocks)) <= 2 * count:
+        basis = top_rows(np.vstack([np.sqrt(b) * rows.as_dense() for rows, b in parts]), count).T
+    else:
+        basis = _by_lanczos(parts, count, rng)
+    basis = orthonormal(np.hstack([basis, rng.standard_normal((width, count - basis.shape[1]))]))
+    squares = sum(b * (rows.times(basis).astype(float) ** 2).sum(axis=0) for rows, b in parts)
+    return in_order(basis, np.asarray(squares))
+
+
+def in_order(basis: Matrix, squares: Vector) -> tuple[Matrix, Vector]:
+    """The largest first."""
+    order = np.argsort(-squares, kind="stable")
+    return with_fixed_signs(basis[:, order]), squares[order]
+
+
+def with_fixed_signs(basis: Matrix) -> Matrix:
+    """In each column the entry of the largest size is positive; on a tie, the first."""
+    sizes = np.abs(basis)
+    leading = (sizes >= (1 - 1e-9) * sizes.max(axis=0)).argmax(axis=0)
+    return np.asarray(basis * np.sign(basis[leading, np.arange(basis.shape[1])]) + 0.0)
+
+
+def _by_svd(parts: Sequence[tuple[Rows, float]], count: int) -> Matrix:
+    """QR keeps the stack short as it grows, without squaring its condition."""
+    width = parts[0][0].matrix.shape[1]
+    held = np.empty((0, width))
+    for rows, b in parts:
+        held = np.vstack([held, np.sqrt(b) * rows.as_dense()])
+        if len(held) > 8 * width:
+            held = np.linalg.qr(held, mode="r")
+    if len(held) > width:
+        held = np.linalg.qr(held, mode="r")
+    return np.asarray(np.linalg.svd(held, full_matrices=False)[2][:count].T)
+
+
+def _by_lanczos(parts: Sequence[tuple[Rows, float]], count: int, rng: np.random.Generator) -> Matrix:
+    from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: PLC0415 (only wide input needs it)
+
+    def scatter_times(vector: Vector) -> Vector:
+        return np.asarray(sum(b * rows.transposed_times(rows.times(vector)).astype(float) for rows, b in parts))
+
+    width = parts[0][0].matrix.shape[1]
+    start = rng.standard_normal(width)
+    if not scatter_times(start).any():
+        return np.empty((width, 0))
+    single = any(rows.matrix.dtype == np.float32 for rows, _ in parts)
+    scatter = LinearOperator((width, width), scatter_times, dtype=float)
+    return np.asarray(eigsh(scatter, min(count, width - 1), v0=start, tol=1e-5 if single else 1e-10)[1][:, ::-1])

@@ -1,0 +1,25 @@
+"""Points as coordinates within one flat, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, Points, Vector
+from srcluster_spark.solvers.shapes import Flats
+
+
+@dataclass(frozen=True)
+class Projection:
+    flat: Flats
+    units: Vector  # (r,) what each coordinate is divided by
+    scales: Vector | None  # (d,) what the features were divided by
+    rebuilds: bool
+
+    def __call__(self, points: Points) -> dict[str, Matrix]:
+        coordinates, squared = self.flat.split(points)
+        found = {"coordinates": coordinates / self.units, "distance": np.sqrt(squared)}
+        return found | {"reconstruction": self.rebuild(coordinates)} if self.rebuilds else found
+
+    def rebuild(self, coordinates: Matrix) -> Matrix:
+        points: Matrix = self.flat.points[0] + coordinates @ self.flat.bases[0].T
+        return points if self.scales is None else points * self.scales

@@ -1,0 +1,68 @@
+"""What a fit finds: centers, or flats. Each can say which of its parts a point is nearest, and at what cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Indices, Matrix, Points, Vector, is_sparse
+from srcluster_spark.solvers.distances import nearest, squared_norms
+from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.sparse import nearest_sparse, offset_products
+
+_BLOCK_CELLS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Centers:
+    points: Matrix  # (k, d)
+    objective: Objective
+
+    def nearest(self, points: Points) -> tuple[Indices, Vector]:
+        """Labels and squared distances."""
+        return (nearest_sparse if is_sparse(points) else nearest)(points, self.points)
+
+
+@dataclass(frozen=True)
+class Flats:
+    """Affine subspaces; a linear one has the origin as its point. PCA finds one."""
+
+    points: Matrix  # (k, d), one on each
+    bases: Matrix  # (k, d, r), orthonormal columns
+    objective = Objective.MEANS
+
+    def nearest(self, points: Points) -> tuple[Indices, Vector]:
+        """Labels and squared distances."""
+        squared = self.squared_distances(points)
+        return squared.argmin(axis=0), squared.min(axis=0)
+
+    def squared_distances(self, points: Points) -> Matrix:
+        """(k, n)"""
+        return np.array([self.split(points, index)[1] for index in range(len(self.points))])
+
+    def split(self, points: Points, index: int = 0) -> tuple[Matrix, Vector]:
+        """Each point's coordinates within one flat (n, r), and its squared distance from it (n,)."""
+        origin, basis = self.points[index], self.bases[index]
+        if is_sparse(points):
+            norms, coordinates = offset_products(points, origin, basis)
+            return coordinates, np.maximum(norms - squared_norms(coordinates), 0)
+        coordinates, squared = np.empty((len(points), basis.shape[1])), np.empty(len(points))
+        step = max(64, _BLOCK_CELLS // len(origin))
+        for start in range(0, len(points), step):
+            rows = slice(start, start + step)
+            away = points[rows] - origin
+            coordinates[rows] = away @ basis
+            norms = squared_norms(away)
+            squared[rows] = norms - squared_norms(coordinates[rows])
+            close = np.flatnonzero(squared[rows] < 1e-4 * norms)  # where that difference has lost its digits
+            squared[start + close] = squared_norms(away[close] - coordinates[start + close] @ basis.T)
+        return coordinates, squared
+
+
+Shape = Centers | Flats
+
+
+def label(shape: Shape, points: Points) -> dict[str, Indices | Vector]:
+    """Each point's cluster, and its distance as users are shown it: not squared."""
+    labels, squared = shape.nearest(points)
+    cosine = shape.objective is Objective.COSINE
+    return {"label": labels, "distance": shape.objective.costs(squared) if cosine else np.sqrt(squared)}

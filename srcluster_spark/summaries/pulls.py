@@ -1,0 +1,26 @@
+"""How a worker's rows pull on given centers. Summed over all workers, that is one exact step of the descent."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, WeightedPoints, chunks, row_cells
+from srcluster_spark.solvers.pulls import Pull, pull_on
+from srcluster_spark.solvers.shapes import Centers
+
+
+@dataclass(frozen=True)
+class Pulls:
+    shape: Centers
+
+    def __call__(self, batches: Iterable[WeightedPoints], _rng: np.random.Generator | None = None) -> Pull:
+        cells = max(1 << 18, self.shape.points.size)
+        total = Pull.none(self.shape.points)
+        for chunk, _ in chunks(batches, lambda rows: (row_cells(rows.points) + 1) / cells):
+            total += pull_on(self.shape.points, chunk, *self.shape.nearest(chunk.points), self.shape.objective)
+        return total
+
+    def step(self, pulls: Sequence[Pull]) -> Centers:
+        moved: Matrix = sum(pulls, Pull.none(self.shape.points)).move(self.shape.points, self.shape.objective)
+        return Centers(moved, self.shape.objective)

@@ -1,0 +1,95 @@
+"""What a nightly run relies on: stable numbers, and results that are whole whatever happens to the job."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from srcluster_spark import InvalidInputError
+from srcluster_spark.engine import publishing
+from srcluster_spark.engine.files import Location
+
+# Runs the job, and sends itself SIGKILL after a number of calls to a function. "two-step" is a file system on which
+# two folders cannot be exchanged at once.
+KILLED_JOB = """
+import os, signal, sys
+from srcluster_spark.engine import files, publishing
+from srcluster_spark.job.cli import main
+
+name, calls = sys.argv[1], int(sys.argv[2])
+owner = files.Location if name == "write" else publishing
+real = getattr(owner, name)
+
+def dying(*arguments):
+    global calls
+    result, calls = real(*arguments), calls - 1
+    if not calls:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return result
+
+setattr(owner, name, dying)
+if name == "_move":
+    publishing._exchange = lambda *_: False
+main(sys.argv[3:])
+"""
+
+
+@pytest.fixture
+def points(tmp_path):
+    (tmp_path / "in.csv").write_text("x,y\n0,0\n0,2\n10,0\n10,2\n")
+    return tmp_path / "in.csv"
+
+
+def test_the_report_gives_each_centers_movement_and_change_in_size(run_job, points, tmp_path):
+    run_job(points, "-k", 2, "--algorithm", "kmeans")
+    points.write_text("extra,y,x\n9,0,0\n9,2,0\n9,5,13\n")
+    done = run_job(points, "-k", 2, "--algorithm", "kmeans", "--init-model", tmp_path / "out", "--overwrite")
+    assert done.report["features"] == ["x", "y"]
+    assert sorted((each["moved"], each["size"], each["size_change"]) for each in done.report["movement"]) == [
+        (0, 2, 0),
+        (5, 1, -1),
+    ]
+
+
+@pytest.mark.parametrize(("function", "calls", "k_left"), [("write", 3, 1), ("_move", 1, 1), ("_exchange", 1, 2)])
+def test_a_killed_job_leaves_one_whole_result(run_job, points, function, calls, k_left):
+    if function == "_exchange" and sys.platform != "linux":
+        pytest.skip("only Linux exchanges two folders in one step")
+    folder = run_job(points, "-k", 1).folder
+    names = sorted(file.relative_to(folder) for file in folder.rglob("*"))
+    flags = ["fit", "--input", points, "--output", folder, "-k", "2", "--overwrite", "--estimate-cost"]
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED_JOB, function, str(calls), *flags], capture_output=True, check=False
+    )
+    assert killed.returncode == -9, killed.stderr
+    assert folder.exists() == (function != "_move")
+    assert "already exists" in run_job(points, "-k", 3).err  # which first puts back a result that was moved away
+    assert sorted(file.relative_to(folder) for file in folder.rglob("*")) == names
+    assert json.loads((folder / "report.json").read_text())["k"] == k_left
+    assert len((folder / "centers.csv").read_text().splitlines()) == 1 + k_left
+
+
+@pytest.fixture(params=["file", "viewfs"])
+def target(request, spark, tmp_path):
+    """The same folder by its local path, and through another of Hadoop's file systems."""
+    session = spark.newSession()
+    session.conf.set(f"fs.viewfs.mounttable.{(table := f'test{abs(hash(tmp_path))}')}.link./data", tmp_path.as_uri())
+    return Location(session, str(tmp_path / "out") if request.param == "file" else f"viewfs://{table}/data/out")
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_two_runs_on_one_output_do_not_mix(target, tmp_path, overwrite):
+    def race():
+        with publishing.publish(target, overwrite=overwrite) as slow:
+            slow.write_all({"slow": b"1"})
+            with publishing.publish(target, overwrite=overwrite) as quick:
+                quick.write_all({"quick": b"2"})
+
+    if overwrite:
+        race()
+    else:
+        with pytest.raises(InvalidInputError, match="another run"):
+            race()
+    left = [str(file.relative_to(tmp_path)) for file in sorted(tmp_path.rglob("*")) if file.suffix != ".crc"]
+    assert left == ["out", "out/slow" if overwrite else "out/quick"]
