@@ -73,12 +73,21 @@ class LocalCluster:
         """Its JVM and Python processes. There are none until an application runs."""
         return self._family(f"worker{index}")[1:]
 
+    def is_frozen(self, index: int) -> bool:
+        return any(process.status() == psutil.STATUS_STOPPED for process in self.executor(index)[:1])
+
     def freeze(self, index: int) -> None:
         _signal(self.executor(index), signal.SIGSTOP)
 
     def kill(self, index: int) -> None:
         """Spark's worker then starts a new executor in its place."""
         _signal(self.executor(index), signal.SIGKILL)
+
+    def cut_off(self, index: int) -> None:
+        """Kills it, and pauses Spark's worker so that no new one comes: the loss of a machine, until `thaw`."""
+        worker, *executor = self._family(f"worker{index}")
+        _signal([worker], signal.SIGSTOP)
+        _signal(executor, signal.SIGKILL)
 
     def slow(self, index: int, factor: float = 10) -> None:
         """Lets it run for only 1 / factor of the time."""
@@ -102,7 +111,7 @@ class LocalCluster:
         if throttle := self._process(f"throttle{index}"):
             throttle.kill()
             wait_until(lambda: not _is_alive(throttle), "the throttle to end")
-        _signal(self.executor(index), signal.SIGCONT)
+        _signal(self._family(f"worker{index}"), signal.SIGCONT)
 
     def _daemon(self, name: str, host: str, arguments: list[str]) -> None:
         environment = {
@@ -173,14 +182,7 @@ def _signal(processes: list[psutil.Process], number: signal.Signals) -> None:
 def _status(cluster: LocalCluster) -> Iterator[str]:
     yield f"master {cluster.master}"
     for index in range(cluster.size):
-        processes = cluster.executor(index)
-        state = (
-            "no application"
-            if not processes
-            else "stopped"
-            if processes[0].status() == psutil.STATUS_STOPPED
-            else "running"
-        )
+        state = "no application" if not cluster.executor(index) else "paused" if cluster.is_frozen(index) else "running"
         yield f"executor {index} on {cluster.host(index)}: {state}"
 
 

@@ -50,7 +50,7 @@ def row_cells(points: Points) -> Indices:
     """The doubles' worth of memory that each row takes. A sparse entry has an index beside its value."""
     if is_sparse(points):
         sparse: Sparse = points
-        return np.diff(sparse.indptr).astype(np.intp) * 3 // 2
+        return np.asarray(np.diff(sparse.indptr), dtype=np.intp) * 3 // 2
     return np.full(points.shape[0], points.shape[1])
 
 

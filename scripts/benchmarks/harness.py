@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from typing import TypeVar
 
-from pyspark.sql import SparkSession
+from pyspark.ml.functions import array_to_vector
+from pyspark.sql import DataFrame, SparkSession
 
 T = TypeVar("T")
 
@@ -22,6 +23,10 @@ def start_spark(master: str = "local[*]", properties: dict[str, str] | None = No
     for key, value in (quiet | (properties or {})).items():
         builder = builder.config(key, value)
     return builder.getOrCreate()
+
+
+def as_vectors(frame: DataFrame) -> DataFrame:
+    return frame.withColumn("features", array_to_vector(frame["features"]))
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

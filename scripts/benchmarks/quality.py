@@ -17,9 +17,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from hard_sets import HARD_SETS, HardSet
-from harness import print_header, print_machine, print_row, start_spark
+from harness import as_vectors, print_header, print_machine, print_row, start_spark
 from pyspark.ml.clustering import KMeans as MLlibKMeans
-from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 from scipy.spatial import KDTree
 
@@ -87,7 +86,7 @@ def measure(case: Case, frame: DataFrame, seeds: int, peer_seeds: int) -> bool:
         return [each / case.best[power] for each in costs]
 
     ours = [ratios(KMedian, frame, 1, seeds), ratios(KMeans, frame, 2, seeds)]
-    peer = ratios(MLlibKMeans, frame.withColumn("features", array_to_vector("features")), 2, peer_seeds)
+    peer = ratios(MLlibKMeans, as_vectors(frame), 2, peer_seeds)
     met = max(map(max, ours)) <= case.target
     cells = [f"{statistics.median(each):.4f} / {max(each):.4f}" for each in ours]
     mllib = f"{statistics.median(peer):.4g}" if peer else ""

@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import chosen, print_header, print_machine, print_row, start_spark, timed
+from harness import as_vectors, chosen, print_header, print_machine, print_row, start_spark, timed
 from planted import Gaussians
 from pyspark.ml.clustering import KMeans as MLlibKMeans
-from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 
 from srcluster_spark import KMeans
@@ -22,7 +21,7 @@ from srcluster_spark import KMeans
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from local_cluster import LocalCluster, wait_until
 
-FAULTS = ["healthy", "frozen", "slow", "killed"]
+FAULTS = ["healthy", "frozen", "slow", "killed", "killed-and-replaced"]
 SPLITS = 16
 # As early and as eager as Spark allows without copying tasks that are merely average.
 SPECULATION = {
@@ -46,19 +45,20 @@ class Bench:
         return KMeans(k=self.k, replication=replication).fit(frame)
 
     def mllib(self, frame: DataFrame) -> Any:
-        return MLlibKMeans(k=self.k, seed=0).fit(frame.select(array_to_vector("features").alias("features")))
+        return MLlibKMeans(k=self.k, seed=0).fit(as_vectors(frame))
 
     def warm_up(self, fit: Callable[[DataFrame], Any]) -> None:
         """Until all four executors, a new one too, have run the code. Not timed."""
         tracker = self.spark.sparkContext._jsc.sc().statusTracker()
         wait_until(lambda: len(tracker.getExecutorInfos()) == self.cluster.size + 1, "the executors")
         for _ in range(2):
-            fit(self.frame.sample(0.05, seed=0))
+            fit(self.frame.sample(fraction=0.05, seed=0))
 
     @contextmanager
     def suffering(self, fault: str) -> Iterator[None]:
         """The fault strikes executor 0 a second into the fit, when it holds a task."""
-        strike = {"frozen": self.cluster.freeze, "slow": self.cluster.slow, "killed": self.cluster.kill}.get(fault)
+        strikes = [None, self.cluster.freeze, self.cluster.slow, self.cluster.cut_off, self.cluster.kill]
+        strike = strikes[FAULTS.index(fault)]
         timer = threading.Timer(1, lambda: strike and strike(0))
         timer.start()
         try:

@@ -8,6 +8,7 @@ from srcluster_spark.engine.passes import summarize_all
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.result import Fit, Guarantee
 from srcluster_spark.fits.run import Run
+from srcluster_spark.fits.threads import threads_for
 from srcluster_spark.solvers.continuity import continue_from
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.sampling import sample_for_centers
@@ -36,8 +37,9 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
         parts, b = run.gather(Coreset(sampler, SummarySize.choose(k, run.senders, size)))
 
     data = run.weighted_union(parts, b)
-    shape = Centers(_solve(run, data, objective, earlier), objective)
-    estimate = Cost(shape)([data])
+    with threads_for(k * data.width):
+        shape = Centers(_solve(run, data, objective, earlier), objective)
+        estimate = Cost(shape)([data])
     estimate = replace(estimate, cost=estimate.cost + local_cost)
     if run.settings.summary_type == "centers":
         guarantee = _of_local_centers(estimate.cost, exact=exact)

@@ -10,6 +10,7 @@ from srcluster_spark.fits.centers import fit_centers
 from srcluster_spark.fits.pca import fit_one_flat, require_rank, solve_sketches
 from srcluster_spark.fits.result import Fit, Guarantee
 from srcluster_spark.fits.run import Run
+from srcluster_spark.fits.threads import threads_for
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.pca import with_fixed_signs
 from srcluster_spark.solvers.shapes import Flats
@@ -56,8 +57,9 @@ def fit_subspaces(run: Run) -> Fit:
         left_out = sum(factor * rest for (_, rest), factor in zip(projected, b, strict=True))
 
     data = run.weighted_union(parts, b)
-    flats = solve_subspaces(data, spec, run.rng)
-    estimate = Cost(flats)([data])
+    with threads_for(span * data.width):
+        flats = solve_subspaces(data, spec, run.rng)
+        estimate = Cost(flats)([data])
     if (empty := int((estimate.weights == 0).sum())) > 0:
         run.warnings.append(f"{empty} of the `k={spec.k}` subspaces have no rows: the others fit the points as well.")
     if space is not None:

@@ -93,5 +93,10 @@ def _write(result: DataFrame, kind: str, path: str) -> None:
         elif isinstance(field.dataType, ArrayType | MapType | StructType):
             column = sql.to_json(column)
         columns.append(column.alias(inert(field.name)))
-    plain = {"header": True, "escape": '"', "ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
+    plain: dict[str, Any] = {
+        "header": True,
+        "escape": '"',
+        "ignoreLeadingWhiteSpace": False,
+        "ignoreTrailingWhiteSpace": False,
+    }
     result.select(columns).write.format("csv").options(**plain).save(path)

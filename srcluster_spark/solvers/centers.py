@@ -7,7 +7,7 @@ from srcluster_spark.solvers.lloyd import Clustering, Lloyd
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.solvers.seeding import seed_centers
-from srcluster_spark.solvers.swaps import swap
+from srcluster_spark.solvers.swaps import cover, swap
 
 # Effort is in Lloyd.work's units, which are about a nanosecond each.
 _RESTART_EFFORT = 4e8
@@ -26,7 +26,14 @@ def solve_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.ra
     found = [_search(searcher, k, rng)]
     while len(found) < _MOST_RESTARTS and searcher.work < _RESTART_EFFORT:
         found.append(_search(searcher, k, rng))
-    return _polish(Lloyd(data, objective), min(found, key=searcher.cost).centers, k, rng)
+    lloyd = Lloyd(data, objective)
+    best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
+    if len(data) > len(searcher.data) and k > 1:
+        # In many dimensions a sample overstates what splitting a large cluster saves, at the expense of small ones.
+        best = lloyd.descend(best, tolerance=1e-2, steps=3)
+        if lloyd.cost(best) > 0:
+            best = min(best, cover(lloyd, best, 1 + k // 16, rng), key=lloyd.cost)
+    return settle(lloyd, best)
 
 
 def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
@@ -56,12 +63,12 @@ def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
     return best
 
 
-def _polish(lloyd: Lloyd, centers: Matrix, k: int, rng: np.random.Generator) -> Matrix:
+def _start_from(centers: Matrix, lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
     best = lloyd.assign(lloyd.objective.admissible(centers))
     if len(centers) < k:  # the sample had fewer distinct points than the data
         added, _ = seed_centers(lloyd.data, k - len(centers), lloyd.objective, rng, trials=1, squared=best.squared)
         best = lloyd.assign(lloyd.objective.admissible(np.vstack([centers, added])))
-    return settle(lloyd, best)
+    return best
 
 
 def settle(lloyd: Lloyd, best: Clustering) -> Matrix:

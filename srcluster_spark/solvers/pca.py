@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from srcluster_spark.arrays import Matrix, Vector
-from srcluster_spark.solvers.scatter import Rows, dense_bytes, orthonormal, top_rows
+from srcluster_spark.solvers.scatter import Rows, dense_bytes, orthonormal, top_rows, triangular
 
 _DENSE_BYTES = 256 << 20  # a larger stack stays in its parts, and is only multiplied
 _SVD_WIDTH = 2048
@@ -45,16 +45,11 @@ def with_fixed_signs(basis: Matrix) -> Matrix:
 
 
 def _by_svd(parts: Sequence[tuple[Rows, float]], count: int) -> Matrix:
-    """QR keeps the stack short as it grows, without squaring its condition."""
     width = parts[0][0].matrix.shape[1]
-    held = np.empty((0, width))
+    held: Matrix = np.empty((0, width))
     for rows, b in parts:
-        held = np.vstack([held, np.sqrt(b) * rows.as_dense()])
-        if len(held) > 8 * width:
-            held = np.linalg.qr(held, mode="r")
-    if len(held) > width:
-        held = np.linalg.qr(held, mode="r")
-    return np.asarray(np.linalg.svd(held, full_matrices=False)[2][:count].T)
+        held = np.vstack([triangular(held) if len(held) > 8 * width else held, np.sqrt(b) * rows.as_dense()])
+    return np.asarray(np.linalg.svd(triangular(held), full_matrices=False)[2][:count].T)
 
 
 def _by_lanczos(parts: Sequence[tuple[Rows, float]], count: int, rng: np.random.Generator) -> Matrix:
@@ -64,7 +59,7 @@ def _by_lanczos(parts: Sequence[tuple[Rows, float]], count: int, rng: np.random.
         return np.asarray(sum(b * rows.transposed_times(rows.times(vector)).astype(float) for rows, b in parts))
 
     width = parts[0][0].matrix.shape[1]
-    start = rng.standard_normal(width)
+    start: Vector = rng.standard_normal((width,))
     if not scatter_times(start).any():
         return np.empty((width, 0))
     single = any(rows.matrix.dtype == np.float32 for rows, _ in parts)

@@ -37,7 +37,9 @@ class Rows:
 
     def times(self, columns: Matrix) -> Matrix:
         product: Matrix = self.matrix @ columns.astype(self.matrix.dtype, copy=False)
-        return product if self.left is None else product - np.multiply.outer(self.left, self.right @ columns)
+        if self.left is not None and self.right is not None:
+            product -= np.multiply.outer(self.left, self.right @ columns)
+        return product
 
     def transposed_times(self, columns: Matrix) -> Matrix:
         product: Matrix = self.matrix.T @ columns.astype(self.matrix.dtype, copy=False)
@@ -93,6 +95,11 @@ def top_rows(rows: Matrix, count: int, *, shrink: bool = False) -> Matrix:
 
 def orthonormal(columns: Matrix) -> Matrix:
     return np.asarray(np.linalg.qr(columns)[0])
+
+
+def triangular(rows: Matrix) -> Matrix:
+    """At most d rows with the same scatter. Unlike the d × d product, QR does not square the condition."""
+    return rows if len(rows) <= rows.shape[1] else np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def dense_bytes(parts: Sequence[Rows]) -> int:

@@ -20,7 +20,9 @@ def solve_subspaces(data: WeightedPoints, spec: FlatSpec, rng: np.random.Generat
     """For at least one dense point, all of positive weight."""
     data = data.scaled(1 / data.weights.max())
     sample = sample_for_subspaces(data, max(3000, 100 * spec.k * (spec.rank + 1)), rng, spec)
-    found = search_flats(sample, spec, restarts=10, swaps=10, rng=rng)
+    # With up to three flats, some restart finds them all. Swaps then gain a few percent by bending flats across
+    # clusters, and on motion data that costs more in wrong labels than it is worth.
+    found = search_flats(sample, spec, restarts=10, swaps=10 if spec.k > 3 else 0, rng=rng)
     return descend(data, spec, found, steps=50, tolerance=1e-6)[1]
 
 
@@ -62,4 +64,4 @@ def _leverages(data: WeightedPoints, flats: Flats, labels: Indices) -> Vector:
         values, vectors = np.linalg.eigh(coordinates.T @ coordinates)
         spanned = values > 1e-12 * values.max()
         leverages[rows] = squared_norms(coordinates @ (vectors[:, spanned] / np.sqrt(values[spanned])))
-    return leverages * 2 / (len(cells) * flats.bases.shape[2])
+    return leverages * (2 / (len(cells) * int(flats.bases.shape[2])))

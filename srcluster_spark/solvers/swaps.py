@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srcluster_spark.arrays import Indices, Matrix, Vector
+from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
 from srcluster_spark.solvers.distances import Pairwise, nearest, second_nearest
 from srcluster_spark.solvers.lloyd import Clustering, Lloyd
 from srcluster_spark.solvers.seeding import draw, seed_centers
@@ -20,6 +20,17 @@ def swap(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) 
         losses = np.argsort(np.argsort(losses[: len(start.centers)])) + rng.uniform(0, 8, len(start.centers))
         return _remove(lloyd, grown, np.array([losses.argmin()]))
     return _remove(lloyd, grown, _least_missed(grown.centers, losses, len(added)))
+
+
+def cover(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Clustering:
+    """A cautious swap: centers go to the costliest spots, and stay only where they save more than others do."""
+    # Drawn by a high power of their cost, since a small far cluster has little of the total.
+    unit_costs = lloyd.objective.costs(start.squared)
+    rows = draw(lloyd.costs(start) * (unit_costs / unit_costs.max()) ** 3, 32 * count, rng)
+    pool = WeightedPoints(lloyd.data.points[rows], np.ones(len(rows)))
+    added, _ = seed_centers(pool, count, lloyd.objective, rng, trials=8, squared=start.squared[rows])
+    grown = _add(lloyd, start, added)
+    return _remove(lloyd, grown, _least_missed(grown.centers, _losses(lloyd, grown), len(added)))
 
 
 def _cover_costly_points(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:

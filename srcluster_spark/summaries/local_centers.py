@@ -38,9 +38,9 @@ class LocalCenters:
         centers = solve_any_centers(data, self.count, free, rng)
         labels, squared = Centers(centers, free).nearest(data.points)
         weights = np.bincount(labels, data.weights, len(centers)).astype(float)
-        cost = self.objective.costs(squared) @ data.weights
+        cost = float(self.objective.costs(squared) @ data.weights)
         if free is Objective.MEANS:
             # Its bound needs each center to be the mean of exactly the rows that it is weighted by.
             before, centers = centers, step(centers, data, labels, squared, free)
-            cost = max(0, cost - self.objective.costs(squared_norms(centers - before)) @ weights)
-        return LocalSolution(WeightedPoints(centers, weights).without_weightless(), float(cost), exact)
+            cost = max(0.0, cost - float(self.objective.costs(squared_norms(centers - before)) @ weights))
+        return LocalSolution(WeightedPoints(centers, weights).without_weightless(), cost, exact)

@@ -13,7 +13,7 @@ from itertools import chain
 import numpy as np
 
 from srcluster_spark.arrays import Matrix, Vector, WeightedPoints, chunks, dense, is_sparse, row_cells
-from srcluster_spark.solvers.scatter import Rows, orthonormal, square_root, top_rows, weighted_mean
+from srcluster_spark.solvers.scatter import Rows, orthonormal, square_root, top_rows, triangular, weighted_mean
 from srcluster_spark.summaries.budget import CHUNK_BYTES, DEFAULT_BYTES, require_room
 
 DEFAULT_EPSILON = 0.1
@@ -87,8 +87,7 @@ class Sketcher:
         blocks = (part.as_dense() for parts in stream for part in parts)
         first = next(blocks)
         if whole and (len(first) <= first.shape[1] or first.shape[1] <= 64):
-            # Unlike the d × d product, this does not square the condition; it is too slow for more.
-            return (first if len(first) <= first.shape[1] else np.linalg.qr(first, mode="r")), "exact"
+            return triangular(first), "exact"  # the more accurate way, and too slow for more
         gram = first.T @ first
         for block in blocks:
             gram += block.T @ block

@@ -55,15 +55,18 @@ def data(tmp_path_factory):
     return str(folder)
 
 
-def wait_for_executors(spark):
-    tracker = spark.sparkContext._jsc.sc().statusTracker()
+def executors(spark):
+    """Each one's address, by its host. A replacement has a new port."""
+    infos = spark.sparkContext._jsc.sc().statusTracker().getExecutorInfos()
+    return {info.host(): info.port() for info in infos if info.host() in map(LocalCluster.host, range(EXECUTORS))}
 
-    def idle():
-        executors = tracker.getExecutorInfos()
-        return len(executors) == EXECUTORS + 1 and not spark.sparkContext.statusTracker().getActiveJobsIds()
 
-    wait_until(idle, "the executors")
-    spark.sparkContext.parallelize(range(EXECUTORS), EXECUTORS).barrier().mapPartitions(lambda rows: rows).collect()
+def wait_for_executors(spark, gone=()):
+    def ready():
+        found = executors(spark).items()
+        return len(found) == EXECUTORS and found.isdisjoint(gone)
+
+    wait_until(ready, "the executors", seconds=90)
 
 
 class TestInOneSession:
@@ -84,10 +87,13 @@ class TestInOneSession:
 
     @pytest.fixture(autouse=True)
     def _recover(self, cluster, session, healthy):  # noqa: ARG002 (the healthy run must come first)
+        before = executors(session)
         yield
-        for index in range(EXECUTORS):
-            cluster.thaw(index)
-        wait_for_executors(session)
+        # A thawed executor may keep a cancelled task in its slot, so frozen ones are replaced.
+        frozen = [index for index in range(EXECUTORS) if cluster.is_frozen(index)]
+        for index in frozen:
+            cluster.kill(index)
+        wait_for_executors(session, gone=[(cluster.host(index), before[cluster.host(index)]) for index in frozen])
 
     @staticmethod
     def hosts(model, outcome):

@@ -34,7 +34,7 @@ def times_counted(gathered, rows=ROWS):
     [
         ({"workers": 7, "replication": 2, "dropWorkers": [0, 3]}, 0),
         ({"scheme": "cyclic", "workers": 5, "replication": 2}, 0),
-        ({"scheme": "cyclic", "workers": 5, "replication": 2, "dropWorkers": [1]}, 1),
+        ({"scheme": "cyclic", "workers": 5, "replication": 2, "dropWorkers": [1]}, 0.5),
         ({"assignment": [[1, 1, 0], [0, 0, 0], [0, 1, 1]]}, 1),
     ],
 )

@@ -36,7 +36,7 @@ def test_vectors_in_text_are_read_without_flags(run_job, tmp_path, text):
 def test_a_catalog_table_is_read_by_its_name(spark, run_job, tmp_path):
     spark.sql(f"CREATE DATABASE shop LOCATION '{tmp_path}/shop'")
     try:
-        spark.createDataFrame(POINTS, "x float, y long").write.saveAsTable("shop.visits")
+        spark.createDataFrame(POINTS, "x int, y long").selectExpr("float(x)", "y").write.saveAsTable("shop.visits")
         assert_the_usual_result(run_job("shop.visits", "-k", 2, "--algorithm", "kmeans"))
         assert (
             "table shop.nothing does not exist" in run_job("shop.nothing", "-k", 2, "--format", "table", output="o").err

@@ -129,24 +129,19 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _detect_delimiter(text: str) -> str:
-    def merit(delimiter: str) -> tuple[bool, float, float]:
+    """The one that leaves the most digits in cells that are numbers; a wrong one leaves cells such as 5;2."""
+
+    def merit(delimiter: str) -> tuple[float, float] | None:
         rows = _split(text, delimiter, most_cells=2000)
         if not rows or (width := _usual_width(rows)) == 1:
-            return False, 0, 0
+            return None
         lower = rows[len(rows) // 2 :]
-        even = sum(len(row) == width for row in lower) / len(lower)
-        headed = any(len(row) == width and not any(map(is_number, row)) for row in rows[: len(rows) // 2 + 1])
-        cells = [cell for row in lower for cell in row]
-        # A wrong delimiter leaves the right one inside cells, between digits.
-        marks = "\t;|" + ", " * (delimiter in ", ")
-        clean = sum(is_number(cell) or not re.search(rf"\d[{marks}]|[{marks}]-?\d", cell) for cell in cells) / len(
-            cells
-        )
-        return even > 0.5 or delimiter in "\t;", round(even, 1) + headed / 2 + (delimiter in "\t;|"), round(clean, 1)
+        digits = [(sum(map(str.isdigit, cell)), is_number(cell)) for row in lower for cell in row]
+        in_numbers = sum(count for count, numeric in digits if numeric) / max(1, sum(count for count, _ in digits))
+        return round(in_numbers, 2), round(sum(len(row) == width for row in lower) / len(lower), 1)
 
-    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS.values()}
-    best = max(merits, key=lambda delimiter: merits[delimiter])
-    return best if merits[best][0] else ","
+    merits = {delimiter: found for delimiter in DELIMITERS.values() if (found := merit(delimiter))}
+    return max(merits, key=lambda delimiter: merits[delimiter], default=",")
 
 
 def _columns(rows: list[Row], width: int) -> list[Row]:

@@ -1,0 +1,39 @@
+"""How the driver's own work for the race and the recovery grows with the workers."""
+
+import time
+
+from harness import print_header, print_machine, print_row, start_spark, timed
+
+from srcluster_spark.engine.decoding import RowFormat
+from srcluster_spark.engine.pipeline import Pipeline
+from srcluster_spark.engine.race import Clock
+from srcluster_spark.engine.source import Source
+from srcluster_spark.settings import Settings
+from srcluster_spark.summaries.moments import column_moments
+
+
+def main() -> None:
+    spark = start_spark()
+    print_machine()
+    print_header("Scheme", "Workers", "Answers", "Seconds", "Driver's Python CPU, seconds", "ms per worker")
+    for scheme, workers in [("warm-up", 60), *((s, w) for s in ("repetition", "cyclic") for w in (100, 300, 1000))]:
+        values = {"scheme": scheme.replace("warm-up", "cyclic"), "workers": workers, "dropCount": 1}
+        source = Source(spark.range(0, 100 * workers, 1, workers), RowFormat(("id",), None, skip_invalid=False))
+        start = time.process_time()
+        seconds, gathered = timed(
+            lambda: Pipeline(source, Settings.from_params(values), Clock()).gather(column_moments)
+        )  # noqa: B023
+        used = time.process_time() - start
+        if scheme != "warm-up":
+            print_row(
+                scheme,
+                workers,
+                len(gathered.summaries),
+                f"{seconds:.1f}",
+                f"{used:.2f}",
+                f"{1000 * used / workers:.1f}",
+            )
+
+
+if __name__ == "__main__":
+    main()
