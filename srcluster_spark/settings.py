@@ -49,7 +49,7 @@ def _setting(default: Any, rule: Rule, meaning: str, flag: str | None = None) ->
 
 @dataclass(frozen=True)
 class Settings:
-    k: int = _setting(2, whole_number(1), "number of clusters; for PCA, of components", "-k")
+    k: int = _setting(2, whole_number(1, 10_000), "number of clusters; for PCA, of components", "-k")
     rank: int = _setting(1, whole_number(0), "dimension r of each subspace")
     affine: bool = _setting(
         True, SWITCH, "subspaces need not pass through the origin, so PCA centers its rows", "--linear"

@@ -22,7 +22,7 @@ def main() -> None:
         start = time.process_time()
         seconds, gathered = timed(
             lambda: Pipeline(source, Settings.from_params(values), Clock()).gather(column_moments)
-        )  # noqa: B023
+        )
         used = time.process_time() - start
         if scheme != "warm-up":
             print_row(

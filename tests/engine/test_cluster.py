@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -55,45 +56,43 @@ def data(tmp_path_factory):
     return str(folder)
 
 
-def executors(spark):
-    """Each one's address, by its host. A replacement has a new port."""
-    infos = spark.sparkContext._jsc.sc().statusTracker().getExecutorInfos()
-    return {info.host(): info.port() for info in infos if info.host() in map(LocalCluster.host, range(EXECUTORS))}
+def wait_for_executors(spark):
+    """Until each has run a task: one that has only registered gets none yet."""
+
+    def host(_):
+        time.sleep(0.1)
+        return os.environ["SPARK_LOCAL_HOSTNAME"]
+
+    tasks = spark.sparkContext.parallelize(range(EXECUTORS), EXECUTORS).map(host)
+    wait_until(lambda: len(set(tasks.collect())) == EXECUTORS, "the executors", seconds=90)
 
 
-def wait_for_executors(spark, gone=()):
-    def ready():
-        found = executors(spark).items()
-        return len(found) == EXECUTORS and found.isdisjoint(gone)
+@pytest.fixture(scope="class")
+def session(cluster):
+    with start_spark(cluster.master, PROPERTIES | {"spark.sql.files.minPartitionNum": "6"}) as spark:
+        yield spark
 
-    wait_until(ready, "the executors", seconds=90)
+
+@pytest.fixture(scope="class")
+def frame(session, data):
+    wait_for_executors(session)
+    return session.read.parquet(data)
+
+
+@pytest.fixture(scope="class")
+def healthy(frame):
+    model = ESTIMATOR.fit(frame)
+    return center_bytes(model), model.summary.trainingCost
 
 
 class TestInOneSession:
-    @pytest.fixture(scope="class")
-    def session(self, cluster):
-        with start_spark(cluster.master, PROPERTIES | {"spark.sql.files.minPartitionNum": "6"}) as spark:
-            yield spark
-
-    @pytest.fixture(scope="class")
-    def frame(self, session, data):
-        wait_for_executors(session)
-        return session.read.parquet(data)
-
-    @pytest.fixture(scope="class")
-    def healthy(self, frame):
-        model = ESTIMATOR.fit(frame)
-        return center_bytes(model), model.summary.trainingCost
-
     @pytest.fixture(autouse=True)
     def _recover(self, cluster, session, healthy):  # noqa: ARG002 (the healthy run must come first)
-        before = executors(session)
         yield
         # A thawed executor may keep a cancelled task in its slot, so frozen ones are replaced.
-        frozen = [index for index in range(EXECUTORS) if cluster.is_frozen(index)]
-        for index in frozen:
+        for index in filter(cluster.is_frozen, range(EXECUTORS)):
             cluster.kill(index)
-        wait_for_executors(session, gone=[(cluster.host(index), before[cluster.host(index)]) for index in frozen])
+        wait_for_executors(session)
 
     @staticmethod
     def hosts(model, outcome):
@@ -177,29 +176,30 @@ class TestInOneSession:
             fit(500_000)
 
 
+@pytest.fixture(scope="class")
+def submit(cluster, data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("deployment")
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
+    environment = os.environ | {"DIST": str(folder), "PYTHON": sys.executable}
+    subprocess.run([ROOT / "scripts" / "package", "--libraries"], env=environment, check=True)
+
+    def run(output, *more):
+        command = [
+            Path(sys.executable).with_name("spark-submit"),
+            *("--master", cluster.master, "--properties-file", ROOT / "conf" / "cluster.conf"),
+            *("--executor-memory", "512m", "--total-executor-cores", "1", "--conf", "spark.ui.enabled=false"),
+            *("--conf", f"spark.pyspark.python={folder}/bare/bin/python"),
+            *("--conf", f"spark.pyspark.driver.python={sys.executable}"),
+            *more,
+            *(ROOT / "jobs" / "fit.py", "--input", data, "--columns", "features", "-k", "4", "--output", output),
+        ]
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+
+    return run
+
+
 class TestDeployment:
     """Executors run a Python that has no packages at all."""
-
-    @pytest.fixture(scope="class")
-    def submit(self, cluster, data, tmp_path_factory):
-        folder = tmp_path_factory.mktemp("deployment")
-        subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
-        environment = os.environ | {"DIST": str(folder), "PYTHON": sys.executable}
-        subprocess.run([ROOT / "scripts" / "package", "--libraries"], env=environment, check=True)
-
-        def run(output, *more):
-            command = [
-                os.path.join(os.path.dirname(sys.executable), "spark-submit"),  # noqa: PTH118, PTH120
-                *("--master", cluster.master, "--properties-file", ROOT / "conf" / "cluster.conf"),
-                *("--executor-memory", "512m", "--total-executor-cores", "1", "--conf", "spark.ui.enabled=false"),
-                *("--conf", f"spark.pyspark.python={folder}/bare/bin/python"),
-                *("--conf", f"spark.pyspark.driver.python={sys.executable}"),
-                *more,
-                *(ROOT / "jobs" / "fit.py", "--input", data, "--columns", "features", "-k", "4", "--output", output),
-            ]
-            return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-
-        return run
 
     def test_the_zip_brings_the_package_and_a_missing_library_is_named_with_the_fix(self, submit, tmp_path):
         done = submit(tmp_path / "out", "--py-files", "srcluster_spark.zip")

@@ -1,6 +1,7 @@
 """JSON Lines. Spark would read every line to find the schema; a fit takes it from a sample."""
 
 import json
+import re
 from collections import defaultdict
 from contextlib import suppress
 from typing import Any
@@ -44,7 +45,7 @@ def read_json_lines(session: SparkSession, path: str, sample: bytes, file: str, 
 
 
 def _sample_values(sample: bytes, file: str) -> dict[str, list[Any]]:
-    lines = decode_text(sample).split("\n")
+    lines = re.split(r"[\r\n]", decode_text(sample))
     values = defaultdict(list)
     for line in lines[:-1] if len(sample) == SAMPLE_BYTES else lines:
         with suppress(ValueError, AttributeError):  # Spark makes such a line a row of nulls, which is reported

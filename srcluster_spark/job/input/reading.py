@@ -90,7 +90,7 @@ def _detect_format(name: str, start: bytes) -> str:
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InvalidInputError(f"{name} is a zip archive or a spreadsheet. Unpack it, or save it as CSV.")
     text = decode_text(start)
-    if re.match(r'\s*(\[\s*)?\{\s*["}]', text):
+    if re.match(r'\s*((#|//|`).*\s+)*(\[\s*)?\{\s*["}]', text):
         return "json"
     return "libsvm" if looks_like_libsvm(text) else "csv"
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -19,8 +20,10 @@ from srcluster_spark.job.input.text.numbers import (
     is_number,
 )
 
+log = logging.getLogger(__name__)
+
 SAMPLE_BYTES = 1 << 20
-MOST_COLUMNS = 20_000
+MOST_COLUMNS = 5000
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}  # on a tie, the first wins
 _SAMPLE_CELLS = 100_000
 _MOST_TITLE_LINES = 100
@@ -84,6 +87,10 @@ def detect_dialect(sample: bytes, file: str, given: Overrides) -> Dialect:
     kinds = [column_kind(column) for column in columns]
     numbers = (cell for column, kind in zip(columns, kinds, strict=True) if kind == "number" for cell in column)
     style = {"point": POINT, "comma": COMMA}[given.decimal] if given.decimal else detect_style(numbers, delimiter, file)
+    if len(sample) < SAMPLE_BYTES and re.fullmatch(r"(grand )?(totals?|sum):?", body[-1][0], re.IGNORECASE):
+        log.warning(
+            'warning: the last line of %s starts with "%s", and counts as a row like any other.', file, body[-1][0]
+        )
     line_breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row)
     return Dialect(encoding, delimiter, style, skipped + titles, header, _names(header, width), kinds, line_breaks)
 
