@@ -71,10 +71,10 @@ class LocalCluster:
 
     def executor(self, index: int) -> list[psutil.Process]:
         """Its JVM and Python processes. There are none until an application runs."""
-        return self._family(f"worker{index}")[1:]
+        return [process for process in self._family(f"worker{index}")[1:] if _is_alive(process)]
 
     def is_frozen(self, index: int) -> bool:
-        return any(process.status() == psutil.STATUS_STOPPED for process in self.executor(index)[:1])
+        return any(process.status() == psutil.STATUS_STOPPED for process in self.executor(index))
 
     def freeze(self, index: int) -> None:
         _signal(self.executor(index), signal.SIGSTOP)

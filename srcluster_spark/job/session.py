@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.job.java import HOW_TO_INSTALL, missing_java
 
 if TYPE_CHECKING:
-    from pyspark import SparkConf
+    from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
 
@@ -50,7 +51,20 @@ def spark_session(master: str | None, log_level: str | None) -> Iterator["SparkS
     try:
         yield SparkSession(context)
     finally:
-        context.stop()
+        _stop(context)
+
+
+def _stop(context: "SparkContext") -> None:
+    """Stopping waits for Spark's cleaner, which may itself be waiting two minutes for a frozen executor."""
+    jvm: Any = context._jvm
+    stopping = threading.Thread(target=context.stop)
+    stopping.start()
+    stopping.join(1)
+    while stopping.is_alive():
+        for thread in jvm.Thread.getAllStackTraces().keySet().toArray():
+            if thread.getName() == "Spark Context Cleaner":
+                thread.interrupt()
+        stopping.join(0.2)
 
 
 def _launch_jvm(master: str, *, quiet: bool) -> "SparkConf":

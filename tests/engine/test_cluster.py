@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from pyspark import SparkContext, TaskContext
+from pyspark import SparkContext
 from pyspark.sql import functions as sql
 
 from scripts.local_cluster import LocalCluster, wait_until
@@ -113,20 +113,22 @@ class TestInOneSession:
     def test_an_executor_struck_in_the_middle_of_a_task_changes_nothing(self, cluster, frame, healthy, fault, tmp_path):
         victim = cluster.host(0)
 
-        def hold_the_victim(number):
-            if os.environ["SPARK_LOCAL_HOSTNAME"] == victim and not (tmp_path / "struck").exists():
-                (tmp_path / "working").touch()
-                time.sleep(600)
+        def hold_until_struck(number):
+            """Every executor waits, or the others would outrun the victim before it is struck."""
+            while not (tmp_path / "struck").exists():
+                if os.environ["SPARK_LOCAL_HOSTNAME"] == victim:
+                    (tmp_path / "working").touch()
+                time.sleep(0.05)
             return number >= 0
 
         def strike():
-            wait_until((tmp_path / "working").exists, "a task on the victim")
-            (tmp_path / "struck").touch()
+            wait_until((tmp_path / "working").exists, "a task on the victim", seconds=60)
             getattr(cluster, fault)(0)
+            (tmp_path / "struck").touch()
 
         with ThreadPoolExecutor(1) as pool:
             struck = pool.submit(strike)
-            model = ESTIMATOR.fit(frame.where(sql.udf(hold_the_victim, "boolean")("id")))
+            model = ESTIMATOR.fit(frame.where(sql.udf(hold_until_struck, "boolean")("id")))
             struck.result()
         assert (center_bytes(model), model.summary.trainingCost) == healthy
 
@@ -154,10 +156,10 @@ class TestInOneSession:
             if number == 0 and not any(tmp_path.iterdir()):
                 (tmp_path / os.environ["SPARK_LOCAL_HOSTNAME"]).touch()
                 time.sleep(600)
-            return TaskContext.get() is not None
+            return True
 
         def strike():
-            wait_until(lambda: any(tmp_path.iterdir()), "the first attempt")
+            wait_until(lambda: any(tmp_path.iterdir()), "the first attempt", seconds=60)
             cluster.freeze([cluster.host(index) for index in range(EXECUTORS)].index(next(tmp_path.iterdir()).name))
 
         with ThreadPoolExecutor(1) as pool:

@@ -131,7 +131,7 @@ def test_skipped_rows_are_counted_by_fit_and_get_nulls_from_transform(spark):
     model = KMeans(k=1, handleInvalid="skip", distanceCol="d").fit(frame)
     assert (model.summary.rows, model.summary.rowsSkipped) == (2, 2)
     assert [row[1:] for row in model.transform(frame).collect()] == [(0, 1), (None, None), (None, None), (0, 1)]
-    with pytest.raises(Exception, match='column "features" (is null|holds NaN)'):
+    with pytest.raises(Exception, match=r'column "features" (is null|holds NaN)'):
         model.setHandleInvalid("error").transform(frame).collect()
 
 
