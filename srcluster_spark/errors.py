@@ -5,6 +5,8 @@ A message names a setting in backticks, as Python spells it (`minCoverage=0.8`).
 
 from collections.abc import Iterable
 
+NO_CONNECT = "Spark Connect is not supported yet: use a classic session, as spark-submit gives."
+
 
 class InvalidInputError(ValueError):
     """The settings or the data cannot be used as they are."""

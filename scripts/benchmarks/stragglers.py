@@ -5,8 +5,9 @@ import statistics
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from srcluster_spark import KMeans
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from local_cluster import LocalCluster, wait_until
 
-FAULTS = ["healthy", "frozen", "slow", "killed", "killed-and-replaced"]
+FAULTS = ["frozen", "slow", "killed", "killed-and-replaced"]
 SPLITS = 16
 # As early and as eager as Spark allows without copying tasks that are merely average.
 SPECULATION = {
@@ -47,19 +48,19 @@ class Bench:
     def mllib(self, frame: DataFrame) -> Any:
         return MLlibKMeans(k=self.k, seed=0).fit(as_vectors(frame))
 
-    def warm_up(self, fit: Callable[[DataFrame], Any]) -> None:
-        """Until all four executors, a new one too, have run the code. Not timed."""
+    def warm_up(self, contender: str) -> None:
+        """Until all four executors, a new one too, have run the code. MLlib's many passes soon warm it anyway."""
         tracker = self.spark.sparkContext._jsc.sc().statusTracker()
         wait_until(lambda: len(tracker.getExecutorInfos()) == self.cluster.size + 1, "the executors")
         for _ in range(2):
-            fit(self.frame.sample(fraction=0.05, seed=0))
+            self.ours(self.frame) if contender == "ours" else self.mllib(self.frame.sample(fraction=0.05, seed=0))
 
     @contextmanager
     def suffering(self, fault: str) -> Iterator[None]:
         """The fault strikes executor 0 a second into the fit, when it holds a task."""
-        strikes = [None, self.cluster.freeze, self.cluster.slow, self.cluster.cut_off, self.cluster.kill]
+        strikes = [self.cluster.freeze, self.cluster.slow, self.cluster.cut_off, self.cluster.kill]
         strike = strikes[FAULTS.index(fault)]
-        timer = threading.Timer(1, lambda: strike and strike(0))
+        timer = threading.Timer(1, strike, [0])
         timer.start()
         try:
             yield
@@ -68,30 +69,34 @@ class Bench:
             self.cluster.thaw(0)
 
     def run(self, contender: str, faults: list[str], repeats: int) -> None:
-        fit = self.ours if contender == "ours" else self.mllib
-        self.warm_up(fit)
-        healthy, first = 0.0, None
-        for fault in ["healthy", *(each for each in faults if each != "healthy")]:
-            times = []
-            for _ in range(repeats if contender == "ours" else 1):
+        """Each of our faulty fits follows a healthy one, since executors keep getting faster as they warm."""
+        is_ours = contender == "ours"
+        fit = partial(self.ours if is_ours else self.mllib, self.frame)
+        self.warm_up(contender)
+        baseline, first = timed(fit)
+        for fault in faults:
+            pairs, same = [], True
+            for _ in range(repeats if is_ours else 1):
+                healthy = timed(fit)[0] if is_ours else baseline
                 with self.suffering(fault):
-                    seconds, model = timed(lambda: fit(self.frame))
-                times.append(seconds)
-                if fault != "healthy":
-                    self.warm_up(fit)
-            healthy, first = healthy or statistics.median(times), first or model
-            same = np.array_equal(model.clusterCenters(), first.clusterCenters())
-            seconds = statistics.median(times)
-            print_row(contender, fault, f"{seconds:.1f}", f"{seconds / healthy:.2f}", "yes" if same else "no")
+                    seconds, model = timed(fit)
+                pairs.append((healthy, seconds, seconds / healthy))
+                same &= np.array_equal(model.clusterCenters(), first.clusterCenters())
+                if fault.startswith("killed") or not is_ours:
+                    self.warm_up(contender)
+            healthy, seconds, ratio = np.median(pairs, axis=0)
+            print_row(contender, fault, f"{healthy:.1f}", f"{seconds:.1f}", f"{ratio:.2f}", "yes" if same else "no")
 
     def compare_replication(self, repeats: int) -> None:
-        """Interleaved, so that a drift in the machine's speed hits all alike."""
-        rounds = [[timed(lambda r=r: self.ours(self.frame, r))[0] for r in (1, 2, 3)] for _ in range(repeats)]  # type: ignore[misc]
-        medians = np.median(rounds, axis=0)
-        for replication, seconds in enumerate(medians, start=1):
-            print_row(
-                f"ours, replication {replication}", "healthy", f"{seconds:.1f}", f"{seconds / medians[0]:.2f}", ""
-            )
+        """Interleaved, in turning order, so that a drift in the machine's speed hits all alike."""
+        times: dict[int, list[float]] = {1: [], 2: [], 3: []}
+        for turn in range(repeats):
+            for replication in np.roll(list(times), turn).tolist():
+                times[replication].append(timed(partial(self.ours, self.frame, replication))[0])
+        base = statistics.median(times.pop(1))
+        for replication, seconds in ((key, statistics.median(each)) for key, each in times.items()):
+            cells = (f"{base:.1f}", f"{seconds:.1f}", f"{seconds / base:.2f}", "")
+            print_row(f"ours, replication {replication} against 1", "healthy", *cells)
 
 
 def main() -> None:
@@ -105,7 +110,7 @@ def main() -> None:
     flags = parser.parse_args()
     path = Gaussians(flags.rows, 32, flags.k).write(flags.scratch.resolve())
     print_machine()
-    print_header("Contender", "One executor is", "Seconds", "× healthy", "Same model")
+    print_header("Contender", "One executor is", "Healthy seconds", "Seconds", "Ratio", "Same model")
     with tempfile.TemporaryDirectory() as folder:
         cluster = LocalCluster(Path(folder))
         try:

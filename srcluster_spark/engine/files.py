@@ -9,6 +9,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from srcluster_spark.engine.jvm import refuse_connect
 from srcluster_spark.errors import InvalidInputError
 
 _WRITE_BYTES = 8 << 20
@@ -18,6 +19,7 @@ class Location:
     """A path on any file system that Spark can open."""
 
     def __init__(self, spark: SparkSession, path: str) -> None:
+        refuse_connect(spark)
         self.spark = spark
         self.text = path
         view: Any = spark._jvm

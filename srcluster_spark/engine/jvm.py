@@ -13,7 +13,7 @@ from pyspark.java_gateway import local_connect_and_auth  # type: ignore[attr-def
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame
 
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.errors import NO_CONNECT, InvalidInputError
 
 JavaRDD = Any  # py4j's handle on a JavaRDD of byte arrays
 _PYTHON_LOCK = threading.RLock()
@@ -26,9 +26,13 @@ class TaskPlace:
     launched: float  # as time.time()
 
 
+def refuse_connect(frame_or_session: object) -> None:
+    if type(frame_or_session).__module__.startswith("pyspark.sql.connect"):
+        raise InvalidInputError(NO_CONNECT)
+
+
 def require_classic(frame: object, *, allow_streaming: bool = False) -> None:
-    if type(frame).__module__.startswith("pyspark.sql.connect"):
-        raise InvalidInputError("Spark Connect is not supported yet: use a classic session, as spark-submit gives.")
+    refuse_connect(frame)
     if not isinstance(frame, DataFrame):
         raise InvalidInputError(f"expected a Spark DataFrame, not {type(frame).__name__}. Use spark.createDataFrame.")
     if frame.isStreaming and not allow_streaming:

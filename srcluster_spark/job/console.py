@@ -20,7 +20,7 @@ def say_on_stderr(text: str) -> None:
 
             SparkContext._ensure_initialized()
             jvm: Any = SparkContext._jvm
-            jvm.System.err.println(text)
+            jvm.java.io.FileOutputStream(jvm.java.io.FileDescriptor.err).write(f"{text}\n".encode())
             return
     print(text, file=sys.stderr, flush=True)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.errors import NO_CONNECT, InvalidInputError
 from srcluster_spark.job.java import HOW_TO_INSTALL, missing_java
 
 if TYPE_CHECKING:
@@ -29,6 +29,8 @@ def under_spark_submit() -> bool:
 @contextmanager
 def spark_session(master: str | None, log_level: str | None) -> Iterator["SparkSession"]:
     """Under spark-submit, the master and Spark's properties are left as they were given."""
+    if (master or "").startswith("sc://") or "SPARK_REMOTE" in os.environ:
+        raise InvalidInputError(NO_CONNECT)
     if under_spark_submit() and master:
         raise InvalidInputError("under spark-submit, give --master to spark-submit itself, before the job's file.")
     if not under_spark_submit() and (message := missing_java()):
@@ -40,7 +42,8 @@ def spark_session(master: str | None, log_level: str | None) -> Iterator["SparkS
     if SparkContext._active_spark_context is not None:  # called from a program that has its own
         yield SparkSession.builder.getOrCreate()
         return
-    conf = None if under_spark_submit() else _launch_jvm(master or "local[*]", quiet=log_level in (None, "off"))
+    quiet = log_level in (None, "off")
+    conf = None if under_spark_submit() else _launch_jvm(master or "local[*]", quiet=quiet)
     SparkContext._ensure_initialized()
     _set_log_level(SparkContext._jvm, log_level)
     try:
@@ -51,12 +54,14 @@ def spark_session(master: str | None, log_level: str | None) -> Iterator["SparkS
     try:
         yield SparkSession(context)
     finally:
-        _stop(context)
+        _stop(context, quiet=quiet)
 
 
-def _stop(context: "SparkContext") -> None:
+def _stop(context: "SparkContext", *, quiet: bool) -> None:
     """Stopping waits for Spark's cleaner, which may itself be waiting two minutes for a frozen executor."""
     jvm: Any = context._jvm
+    if quiet:  # requests that such an executor left open are reported with a stack trace, past Spark's log
+        jvm.System.setErr(jvm.java.io.PrintStream(jvm.java.io.OutputStream.nullOutputStream()))
     stopping = threading.Thread(target=context.stop)
     stopping.start()
     stopping.join(1)

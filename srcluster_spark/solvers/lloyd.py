@@ -60,11 +60,13 @@ class Lloyd:
 
     def _relabel(self, centers: Matrix, labels: Indices, squared: Vector, moved: Mask) -> Mask:
         """Bring labels and squared distances up to date, in place. Returns the clusters that won or lost points."""
-        gaps = Pairwise(centers).to(centers)
-        np.fill_diagonal(gaps, np.inf)
-        gaps[np.ix_(~moved, ~moved)] = np.inf
+        movers = np.flatnonzero(moved)
+        gaps = Pairwise(centers).to(centers[movers])
+        gaps[np.arange(len(movers)), movers] = np.inf
+        least = gaps.min(axis=0, initial=np.inf)  # between two centers that both stayed, nothing has changed
+        least[movers] = gaps.min(axis=1)
         # By the triangle inequality, no center takes a point that lies within half the gap to it.
-        rows = np.flatnonzero(4 * squared > gaps.min(axis=1)[labels])
+        rows = np.flatnonzero(4 * squared > least[labels])
         found, distances = nearest(self.data.points.take(rows, axis=0), centers, rough=True)
         self.work += len(rows) * (20 + 3 * self.data.width + len(centers) * (0.5 + self.data.width / 50))
 

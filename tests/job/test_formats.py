@@ -73,3 +73,11 @@ def test_pca_and_subspaces_write_their_tables(run_job, tmp_path):
     table = pd.read_csv(done.folder / "subspaces.csv")
     assert table.vector.tolist() == ["offset", "basis_0"]
     assert table[["x", "y"]].to_numpy().ravel() == pytest.approx([4, 5, 0.6, 0.8])
+
+
+def test_a_file_of_totals_and_comments_is_not_misread_in_silence(run_job, tmp_path):
+    (tmp_path / "a").write_text("shop,x\nNorth,1\nSouth,2\nTotal,3\n")
+    assert 'starts with "Total"' in run_job(tmp_path / "a", "-k", 1).err
+    (tmp_path / "b").write_text('# exported today\r{"x": 1, "y": 2}\r{"x": 3, "y": 4}\r')
+    report = run_job(tmp_path / "b", "-k", 1, "--on-invalid", "skip", "--overwrite").report
+    assert (report["features"], report["rows"], report["rows_skipped"]) == (["x", "y"], 2, 1)

@@ -46,6 +46,7 @@ def test_an_assignment_is_read_from_a_file(tmp_path, text):
         ([*BASE, "--algorithm", "subspace", "--rank", "0", "--linear"], "", "the origin"),
         ([*BASE, "--date", "1/2/2026"], "", "a date such as"),
         ([*BASE, "--encoding", "klingon"], "", "name of an encoding"),
+        ([*BASE, "--master", "sc://localhost"], "", "Spark Connect is not supported yet"),
         ([*BASE, "--fast"], "", "unrecognized arguments: --fast"),
         ([*BASE, "--config", "absent.toml"], "", "cannot read --config absent.toml"),
         ([*BASE, "--config", "file"], "drop_count = 3", 'unknown key "drop_count".\n       Did you mean "drop-count"?'),
