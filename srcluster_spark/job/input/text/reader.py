@@ -1,19 +1,18 @@
 """Has Spark read delimited text in a known dialect."""
 
 import re
-from functools import reduce
-from operator import and_, or_
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StringType, StructField, StructType
 
+from srcluster_spark.engine.columns import quoted
 from srcluster_spark.job.input.table import Request, Table, hidden_name
 from srcluster_spark.job.input.text.dialect import Dialect, Row
 from srcluster_spark.job.input.text.numbers import MINUS, SPACES, NumberStyle, is_number
 
 _PADDING = SPACES + "\x1a\ufeff"
-_COMPARED_CELLS = 64  # enough to tell a title or header from a row
+_COMPARED_CELLS = 32  # enough to tell a title or header from a row
 
 
 def read_text(session: SparkSession, path: str, dialect: Dialect, request: Request) -> Table:
@@ -30,27 +29,30 @@ def read_text(session: SparkSession, path: str, dialect: Dialect, request: Reque
         if dialect.delimiter == " "
         else _parse(session, path, dialect, header=by_place)
     )
-    cells = [f"c{index}" for index in range(len(dialect.names))]
-    trimmed = (f"coalesce(btrim({cell}, {_literal(_PADDING)}), '') AS {cell}" for cell in cells)
-    table = table.selectExpr("broken", *trimmed, *(f"{cell} AS written{index}" for index, cell in enumerate(cells)))
-
-    above = [*dialect.titles, *([dialect.header] if dialect.header and not by_place else [])]
-    is_row = reduce(and_, (~_equals(row, cells) for row in above), sql.concat(*cells) != "")
     table = table.where(
-        sql.when(~is_row, False).when(_is_other_header(dialect, cells), _refuse_other_header()).otherwise(True)
+        _is_row(dialect, [*dialect.titles, *([dialect.header] if dialect.header and not by_place else [])])
     )
 
+    # One loop parses many columns: an expression for each would take Spark minutes to compile for a wide file.
+    # Those that were asked for are apart, so that Spark can leave the others unparsed.
+    asked = [index for index, name in enumerate(dialect.names) if request.names(name)]
+    others = sorted({index for index, kind in enumerate(dialect.kinds) if kind == "number"} - set(asked))
+    numbers = {}
+    for array, indices in (("asked", asked), ("others", others)):
+        if indices:
+            cells = ", ".join(f"c{index}" for index in indices)
+            parsed = f"transform(array({cells}), cell -> CASE WHEN NOT broken THEN {_number(dialect.style)} END)"
+            table = table.selectExpr("*", f"{parsed} AS {array}")
+            numbers |= {index: f"{array}[{place}]" for place, index in enumerate(indices)}
+
     columns, originals = [], {}
-    for index, (cell, name, kind) in enumerate(zip(cells, dialect.names, dialect.kinds, strict=True)):
-        written = sql.col(f"written{index}")
-        if kind == "number" or request.names(name):
-            columns.append(sql.expr(f"CASE WHEN NOT broken THEN {_number(cell, dialect.style)} END").alias(name))
-            if request.keep_originals:
-                originals[name] = hidden_name(index)
-                columns.append(written.alias(originals[name]))
-        elif kind == "text" or not re.fullmatch(r"_c\d+", name):
-            columns.append(written.alias(name))
-    return Table(table.select(columns), originals)
+    for index, (name, kind) in enumerate(zip(dialect.names, dialect.kinds, strict=True)):
+        if index in numbers and request.keep_originals:
+            originals[name] = hidden_name(index)
+            columns.append(f"c{index} AS {originals[name]}")
+        if index in numbers or kind == "text" or not re.fullmatch(r"_c\d+", name):
+            columns.append(f"{numbers.get(index, f'c{index}')} AS {quoted(name)}")
+    return Table(table.selectExpr(*columns), originals)
 
 
 def _parse(session: SparkSession, path: str, dialect: Dialect, *, header: bool) -> DataFrame:
@@ -95,31 +97,42 @@ def _is_wide(encoding: str) -> bool:
     return bool(re.match(r"utf.?(16|32)", encoding, re.IGNORECASE))
 
 
-def _equals(row: Row, cells: list[str]) -> Column:
-    padded = [*row, *[""] * len(cells)]
-    pairs = list(zip(cells, padded, strict=False))[:_COMPARED_CELLS]
-    return sql.array(*(cell for cell, _ in pairs)) == sql.array(*(sql.lit(text) for _, text in pairs))
+def _is_row(dialect: Dialect, above: list[Row]) -> Column:
+    """False for a line that is empty, or one of those `above` the table. Most lines show by their first cell."""
+    width = len(dialect.names)
+    cases = []
+    for row in above:
+        padded = [*row, *[""] * width][: min(width, _COMPARED_CELLS)]
+        same = " AND ".join(f"{_trimmed(f'c{index}')} = {_literal(text)}" for index, text in enumerate(padded))
+        cases.append(f"WHEN {same} THEN false")
+    # A later file with the same columns in another order would be misread without a sign.
+    names = ", ".join(
+        _literal(name) for name in (dialect.header or [])[:_COMPARED_CELLS] if name and not is_number(name)
+    )
+    numeric = [index for index, kind in enumerate(dialect.kinds) if kind == "number"][:4]
+    if names and numeric:
+        message = "concat('CSV header does not conform to that of the first file. CSV file: ', input_file_name())"
+        is_name = " OR ".join(f"c{index} IN ({names})" for index in numeric)
+        cases.append(f"WHEN {is_name} THEN cast(raise_error({message}) AS BOOLEAN)")
+    joined = f"concat_ws('', {', '.join(f'c{index}' for index in range(width))})"
+    return sql.expr(f"CASE {' '.join(cases)} WHEN {_trimmed('c0')} != '' THEN true ELSE {_trimmed(joined)} != '' END")
 
 
-def _is_other_header(dialect: Dialect, cells: list[str]) -> Column:
-    """A later file with the same columns in another order would be misread without a sign."""
-    names = [name for name in dialect.header or [] if name and not is_number(name)][:_COMPARED_CELLS]
-    numeric = [cell for cell, kind in zip(cells, dialect.kinds, strict=True) if kind == "number"][:4]
-    return reduce(or_, (sql.col(cell).isin(names) for cell in numeric), sql.lit(False))
+def _trimmed(cell: str) -> str:
+    return f"coalesce(btrim({cell}, {_literal(_PADDING)}), '')"
 
 
-def _refuse_other_header() -> Column:
-    message = sql.concat(sql.lit("CSV header does not conform to the first file's. CSV file: "), sql.input_file_name())
-    return sql.raise_error(message).cast("boolean")
-
-
-def _number(cell: str, style: NumberStyle) -> str:
+def _number(style: NumberStyle) -> str:
+    """Of `cell`. The first case is only a quick way for the most common spelling."""
+    cell = _trimmed("cell")
     plain = f"translate({cell}, {_literal(style.decimal + MINUS + style.grouping)}, '.-')"
+    fraction = "([.][0-9]+)?" * (style.decimal == ".")
     return (
-        f"CASE WHEN {cell} RLIKE {_literal(f'^(?:{style.pattern})$')} THEN try_cast({plain} AS DOUBLE) "
+        f"CASE WHEN cell RLIKE '^-?[0-9]+{fraction}$' THEN try_cast(cell AS DOUBLE) "
+        f"WHEN {cell} RLIKE {_literal(f'^(?:{style.pattern})$')} THEN try_cast({plain} AS DOUBLE) "
         f"WHEN {cell} RLIKE '(?i)^[-+]?(nan|inf|infinity)$' THEN try_cast({cell} AS DOUBLE) END"
     )
 
 
 def _literal(text: str) -> str:
-    return "'" + "".join(char if char.isalnum() else f"\\u{ord(char):04x}" for char in text) + "'"
+    return "'" + "".join(char if char.isalnum() or char > "\uffff" else f"\\u{ord(char):04x}" for char in text) + "'"
