@@ -37,7 +37,7 @@ def read_text(session: SparkSession, path: str, dialect: Dialect, request: Reque
     # Those that were asked for are apart, so that Spark can leave the others unparsed.
     asked = [index for index, name in enumerate(dialect.names) if request.names(name)]
     others = sorted({index for index, kind in enumerate(dialect.kinds) if kind == "number"} - set(asked))
-    numbers = {}
+    numbers: dict[int, str] = {}
     for array, indices in (("asked", asked), ("others", others)):
         if indices:
             cells = ", ".join(f"c{index}" for index in indices)
