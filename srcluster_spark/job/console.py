@@ -1,6 +1,7 @@
 """What the job shows while it runs: progress bars on a terminal, plain lines elsewhere."""
 
 import logging
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -69,7 +70,9 @@ class _Bars(logging.Handler):
             say_on_stderr(record.getMessage())
             return
         if self._bar is None:
-            self._bar = tqdm(desc=title, total=total, bar_format="{desc}: {n} of {total} |{bar:30}| {elapsed}")
+            columns, rows = shutil.get_terminal_size()  # tqdm alone shows nothing on a terminal that reports no size
+            layout = "{desc}: {n} of {total} |{bar:30}| {elapsed}"
+            self._bar = tqdm(desc=title, total=total, bar_format=layout, ncols=columns, nrows=rows)
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:

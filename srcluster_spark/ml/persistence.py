@@ -64,7 +64,7 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink)
         files[_DATA] = sink.getvalue().to_pybytes()
-    return {**files, _METADATA: json.dumps(metadata).encode() + b"\n"}
+    return {**files, _METADATA: json.dumps(metadata, default=np.generic.item).encode() + b"\n"}
 
 
 def to_table(arrays: dict[str, Matrix]) -> pa.Table:

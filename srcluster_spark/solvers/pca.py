@@ -23,7 +23,8 @@ def principal_directions(
     if width <= _SVD_WIDTH:
         basis = _by_svd(parts, count)
     elif dense_bytes(blocks) <= _DENSE_BYTES or sum(map(len, blocks)) <= 2 * count:
-        basis = top_rows(np.vstack([np.sqrt(b) * rows.as_dense() for rows, b in parts]), count).T
+        top = top_rows(np.vstack([np.sqrt(b) * rows.as_dense() for rows, b in parts]), count)
+        basis = np.linalg.svd(top, full_matrices=False)[2].T  # no more rows than `count` come back as they were
     else:
         basis = _by_lanczos(parts, count, rng)
     basis = orthonormal(np.hstack([basis, rng.standard_normal((width, count - basis.shape[1]))]))

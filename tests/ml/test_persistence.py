@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pyspark.ml import Pipeline
 from pyspark.ml.feature import VectorAssembler
@@ -30,7 +31,7 @@ def test_a_model_comes_back_whole(spark, model, tmp_path):
 
 @pytest.mark.usefixtures("spark")
 def test_an_estimator_comes_back_whole(tmp_path):
-    KMeans(k=7, maxIter=3, dropWorkers=(1, 2)).save(str(tmp_path / "e"))
+    KMeans(k=7, maxIter=np.int64(3), dropWorkers=(1, 2)).save(str(tmp_path / "e"))
     loaded = KMeans.load(str(tmp_path / "e"))
     assert (loaded.getK(), loaded.getMaxIter(), loaded.getDropWorkers()) == (7, 3, [1, 2])
 

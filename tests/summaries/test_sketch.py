@@ -111,3 +111,10 @@ def test_wide_sparse_rows_are_centered_without_being_made_dense(limits, accuracy
     data = weighted(points, data.weights)
     assert whole.accuracy == accuracy
     assert flat_cost(data, [whole.mean], [basis]) == pytest.approx(best_residual(data, RANK)[0], rel=slack)
+
+
+def test_fewer_wide_rows_than_components_still_give_the_principal_ones():
+    data = weighted(np.random.default_rng(0).normal(size=(3, 3000)) * [[1], [2], [5]])
+    stack, whole = combine([sketch(data)], [1])
+    _, squares = principal_directions(stack, 5, np.random.default_rng(0))
+    assert squares / whole.total == pytest.approx([*best_residual(data, 3)[1], 0, 0])
