@@ -88,11 +88,11 @@ def healthy(frame):
 class TestInOneSession:
     @pytest.fixture(autouse=True)
     def _recover(self, cluster, session, healthy):  # noqa: ARG002 (the healthy run must come first)
+        wait_for_executors(session)  # a copy that was cancelled may still hold a slot
         yield
         # A thawed executor may keep a cancelled task in its slot, so frozen ones are replaced.
         for index in filter(cluster.is_frozen, range(EXECUTORS)):
             cluster.kill(index)
-        wait_for_executors(session)
 
     @staticmethod
     def hosts(model, outcome):
