@@ -64,7 +64,7 @@ def wait_for_executors(spark):
         return os.environ["SPARK_LOCAL_HOSTNAME"]
 
     tasks = spark.sparkContext.parallelize(range(EXECUTORS), EXECUTORS).map(host)
-    wait_until(lambda: len(set(tasks.collect())) == EXECUTORS, "the executors", seconds=90)
+    wait_until(lambda: len(set(tasks.collect())) == EXECUTORS, "the executors")
 
 
 @pytest.fixture(scope="class")
@@ -122,7 +122,7 @@ class TestInOneSession:
             return number >= 0
 
         def strike():
-            wait_until((tmp_path / "working").exists, "a task on the victim", seconds=60)
+            wait_until((tmp_path / "working").exists, "a task on the victim")
             getattr(cluster, fault)(0)
             (tmp_path / "struck").touch()
 
@@ -159,7 +159,7 @@ class TestInOneSession:
             return True
 
         def strike():
-            wait_until(lambda: any(tmp_path.iterdir()), "the first attempt", seconds=60)
+            wait_until(lambda: any(tmp_path.iterdir()), "the first attempt")
             cluster.freeze([cluster.host(index) for index in range(EXECUTORS)].index(next(tmp_path.iterdir()).name))
 
         with ThreadPoolExecutor(1) as pool:
