@@ -5,8 +5,6 @@ A message names a setting in backticks, as Python spells it (`minCoverage=0.8`).
 
 from collections.abc import Iterable
 
-NO_CONNECT = "Spark Connect is not supported yet: use a classic session, as spark-submit gives."
-
 
 class InvalidInputError(ValueError):
     """The settings or the data cannot be used as they are."""
@@ -18,6 +16,18 @@ class UnrecoverableError(RuntimeError):
 
 class WorkerError(RuntimeError):
     """A worker failed for a reason other than its data: a missing module, say, or a failing UDF in the input."""
+
+
+class SparkUnavailableError(RuntimeError):
+    """Spark could not be started, or its server not reached."""
+
+
+class CancelledError(RuntimeError):
+    """Somebody cancelled the fit's Spark jobs, by their tag, their group or Spark's UI."""
+
+
+class RowsChangedError(Exception):
+    """Two readings of the input differed. Users never see it: the fit starts again on rows that are held fast."""
 
 
 class UnsureError(Exception):

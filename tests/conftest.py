@@ -1,9 +1,12 @@
 import os
 import sys
+from contextlib import contextmanager
+from importlib.metadata import version
 
 import pytest
 from hypothesis import settings
 
+from scripts.connect_server import connect_server
 from tests.data import SHARED
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -14,6 +17,7 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 # The tests' JVMs live too briefly for the optimising compiler to repay its time.
 os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
 QUIET = {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
+PROPERTIES = QUIET | {"spark.sql.shuffle.partitions": "4"}
 
 
 def start_spark(master, properties=None):
@@ -22,15 +26,74 @@ def start_spark(master, properties=None):
 
     SparkContext._ensure_initialized()  # a JVM keeps the properties that it starts with, for all later sessions
     builder = SparkSession.builder.master(master)
-    for key, value in (QUIET | {"spark.sql.shuffle.partitions": "4"} | (properties or {})).items():
+    for key, value in (PROPERTIES | (properties or {})).items():
         builder = builder.config(key, value)
     return builder.getOrCreate()
 
 
+on_both = pytest.mark.parametrize("spark", ["classic", "connect"], indirect=True)
+on_connect = pytest.mark.parametrize("spark", ["connect"], indirect=True)
+needs_spark_4 = pytest.mark.skipif(version("pyspark").startswith("3."), reason="needs Spark 4")
+
+
 @pytest.fixture
-def spark():
-    """One local session for all tests. It allows Spark's retries, so that a test can see whether they happen."""
-    return start_spark("local[2,3]")
+def spark(request):
+    """A local session that all tests share. It allows Spark's retries, so that a test can see whether they happen."""
+    if getattr(request, "param", os.environ.get("SRCLUSTER_SESSION")) == "connect":
+        with as_client(request.getfixturevalue("connect_session")) as session:
+            yield session
+    else:
+        yield start_spark("local[2,3]")
+
+
+@pytest.fixture(scope="session")
+def remote(tmp_path_factory):
+    """The address of a real Connect server."""
+    if version("pyspark").startswith("3."):
+        pytest.skip("Spark Connect needs Spark 4")
+    with connect_server(tmp_path_factory.mktemp("server"), "local[2,3]", PROPERTIES) as address:
+        yield address
+
+
+@pytest.fixture(scope="session")
+def connect_session(remote):
+    with connected(remote) as session:
+        yield session
+
+
+@contextmanager
+def connected(address):
+    from pyspark.sql.connect.session import SparkSession  # noqa: PLC0415
+
+    session = SparkSession(address)
+    try:
+        yield session
+    finally:
+        session.client.close()
+
+
+@contextmanager
+def as_client(session):
+    """PySpark takes the whole process to be of one kind."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+        patch.setattr(type(session), "_default_session", session)
+        patch.setattr(type(session)._active_session, "session", session, raising=False)
+        yield session
+
+
+@pytest.fixture
+def set_conf(spark):
+    """Changes settings of the session until the test ends."""
+    keys = {}
+
+    def change(key, value):
+        keys.setdefault(key, spark.conf.get(key, None))
+        spark.conf.set(key, value)
+
+    yield change
+    for key, before in keys.items():
+        spark.conf.unset(key) if before is None else spark.conf.set(key, before)
 
 
 @pytest.fixture
@@ -38,9 +101,3 @@ def shared_data():
     if not SHARED.is_dir():
         pytest.skip("needs the public data sets: set SRCLUSTER_DATA to a folder with best_known.csv")
     return SHARED
-
-
-def pytest_collection_modifyitems(items):
-    # A process has one Spark context at a time, so the cluster's tests go before the local one starts. They are also
-    # the longest, and should not be what a second process is left with at the end.
-    items.sort(key=lambda item: item.get_closest_marker("cluster") is None)

@@ -1,6 +1,7 @@
 """Small data sets, and costs computed without the package."""
 
 import os
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from srcluster_spark.arrays import WeightedPoints
 from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.spark.sessions import is_connect
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("SRCLUSTER_DATA", ROOT.parent / "shared" / "data"))
@@ -40,7 +42,14 @@ def frame_of(spark, points, splits=4, weights=None):
     """Columns `features` and `weight`, in consecutive runs of rows."""
     weights = np.ones(len(points)) if weights is None else weights
     rows = [(list(map(float, point)), float(weight)) for point, weight in zip(points, weights, strict=True)]
-    return spark.createDataFrame(spark.sparkContext.parallelize(rows, splits), "features array<double>, weight double")
+    return in_splits(spark, rows, "features array<double>, weight double", splits)
+
+
+def in_splits(spark, rows, schema, splits):
+    if not is_connect(spark):
+        return spark.createDataFrame(spark.sparkContext.parallelize(rows, splits), schema)
+    parts = [rows[len(rows) * split // splits : len(rows) * (split + 1) // splits] for split in range(splits)]
+    return reduce(lambda a, b: a.union(b), (spark.createDataFrame(part, schema).coalesce(1) for part in parts if part))
 
 
 def sorted_centers(model):
@@ -80,4 +89,4 @@ def sparse_frame(spark, matrix, splits=2):
 
     spans = (slice(*matrix.indptr[row : row + 2]) for row in range(matrix.shape[0]))
     rows = [(SparseVector(matrix.shape[1], matrix.indices[span], matrix.data[span]),) for span in spans]
-    return spark.createDataFrame(spark.sparkContext.parallelize(rows, splits), ["features"])
+    return in_splits(spark, rows, ["features"], splits)

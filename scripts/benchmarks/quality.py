@@ -24,7 +24,7 @@ from scipy.spatial import KDTree
 
 from srcluster_spark import KMeans, KMedian
 from srcluster_spark.arrays import Matrix, Vector, WeightedPoints
-from srcluster_spark.solvers.lloyd import Lloyd
+from srcluster_spark.solvers.centers.lloyd import Lloyd
 from srcluster_spark.solvers.objectives import Objective
 
 HARD_ROWS = 1_000_000

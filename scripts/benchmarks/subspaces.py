@@ -14,8 +14,8 @@ from scipy.optimize import linear_sum_assignment
 
 from srcluster_spark import SubspaceClustering
 from srcluster_spark.arrays import Indices, Matrix, WeightedPoints, union
-from srcluster_spark.solvers.subspace_sampling import sample_for_subspaces
-from srcluster_spark.solvers.subspaces import FlatSpec
+from srcluster_spark.solvers.subspaces.alternation import FlatSpec
+from srcluster_spark.solvers.subspaces.sensitivity import sample_for_subspaces
 from srcluster_spark.summaries.budget import SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Mask, Vector
-from srcluster_spark.coding.dealing import Dealing, Span
+from srcluster_spark.coding.dealing import Dealing, Span, SplitDealing
 from srcluster_spark.coding.recovery import Blocks
 
 
@@ -55,6 +55,19 @@ class BlockAssignment:
         blocks = self.dealing.blocks_of(span)
         for group in np.flatnonzero(wanted):
             yield int(group), self.matrix.holds[group][blocks]
+
+    def splits_of(self, group: int, splits: int) -> Sequence[int]:
+        """Those of the input's splits that may hold rows of this group."""
+        if not isinstance(self.dealing, SplitDealing):
+            return range(splits)
+        blocks = np.flatnonzero(self.matrix.holds[group]).tolist()
+        return sorted({split for block in blocks for split in self.dealing.splits_of(block)})
+
+    def readers_of(self, split: int) -> Mask:
+        """(groups,) Those that may hold rows of this split."""
+        if not isinstance(self.dealing, SplitDealing):
+            return np.ones(len(self.matrix.holds), dtype=bool)
+        return np.asarray(self.matrix.holds[:, self.dealing.blocks_in(split)].any(axis=1))
 
     def expected_columns(self) -> Blocks:
         return Blocks(self.matrix.holds, self.dealing.expected_sizes(), counted=False)

@@ -41,6 +41,12 @@ class BernoulliAssignment:
             uniform = (mix(hashes, np.array([worker], dtype=np.uint64)) >> np.uint64(11)) / 2**53
             yield int(worker), uniform < self.probability
 
+    def splits_of(self, _group: int, splits: int) -> Sequence[int]:
+        return range(splits)
+
+    def readers_of(self, _split: int) -> Mask:
+        return self.live
+
     def expected_columns(self) -> None:
         """Nothing is known of the columns before the rows are counted."""
 

@@ -31,14 +31,17 @@ class SplitDealing:
     def splits_of(self, block: int) -> range:
         return _counterparts(block, self.blocks, self.splits)
 
+    def blocks_in(self, split: int) -> range:
+        return _counterparts(split, self.splits, self.blocks)
+
     def blocks_of(self, span: Span) -> Indices:
-        blocks = _counterparts(span.split, self.splits, self.blocks)
+        blocks = self.blocks_in(span.split)
         return blocks.start + span.positions() % len(blocks)
 
     def expected_sizes(self) -> Vector:
         """Each block's size, were all splits equally large."""
         spans = [self.splits_of(block) for block in range(self.blocks)]
-        return np.array([len(span) / len(_counterparts(span.start, self.splits, self.blocks)) for span in spans])
+        return np.array([len(span) / len(self.blocks_in(span.start)) for span in spans])
 
 
 @dataclass(frozen=True)

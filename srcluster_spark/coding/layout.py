@@ -34,11 +34,13 @@ class Layout:
         return members
 
 
-def default_groups(splits: int, size: int | None) -> int:
+def default_groups(splits: int, size: int | None, *, joins_splits: bool = True) -> int:
     """One group per split, unless the splits are many and small. `size` is the input's bytes, where known.
 
     The executors have no say in this, so that losing one cannot change the model.
     """
+    if not joins_splits and splits <= _MOST_GROUPS:  # fewer groups would take a shuffle
+        return splits
     wanted = 4 * math.isqrt(splits) if size is None else size // _BYTES_PER_GROUP
     splits_each = -(-splits // min(max(wanted, _FEW_GROUPS), _MOST_GROUPS))
     return -(-splits // splits_each)

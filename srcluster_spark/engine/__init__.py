@@ -1,1 +1,1 @@
-"""Where Spark is driven: `pipeline.py` places the rows, races the workers and recovers. Knows no algorithm by name."""
+"""Who reads which rows, the race, and the recovery. Knows no algorithm and no Spark."""

@@ -1,15 +1,16 @@
-"""Further passes: all rows once each, through the same race. Simulated failures do not apply to them."""
+"""Further passes: all rows once each. Simulated failures do not apply to them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from srcluster_spark.coding.dealing import SplitDealing
-from srcluster_spark.engine.attempts import Launcher
-from srcluster_spark.engine.race import Clock, Entrants, Race
-from srcluster_spark.engine.reading.decoding import RowFormat, common_length
-from srcluster_spark.engine.reading.source import Source
-from srcluster_spark.engine.tasks import Answer, Batches, Summarize, Summarizer
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.placement import directly
+from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.source import Source
+from srcluster_spark.engine.tasks import Answer, Summarize, Summarizer, Work
+from srcluster_spark.sources.decoding import RowFormat, common_length
 
 R = TypeVar("R")
 
@@ -20,27 +21,13 @@ class Pass(Generic[R]):
     complete: bool  # false when the deadline cut it short
 
 
-def run_pass(source: Source, work_of: Callable[[int], Callable[[Batches], R]], clock: Clock, title: str) -> Pass[R]:
-    groups = range(source.groups if source.splits else 0)
-    dealing = SplitDealing(source.splits, len(groups))
-    entrants = Entrants(
-        title,
-        members={group: [group] for group in groups},
-        needed=groups,
-        work=lambda group, is_copy: source.read(dealing.splits_of(group), afresh=is_copy).to(work_of(group)),
-    )
-    race = run_race(source, lambda: entrants, clock)
-    return Pass([race.answers[group] for group in sorted(race.answers)], len(race.answers) == len(groups))
-
-
-def run_race(source: Source, entrants: Callable[[], Entrants[R]], clock: Clock) -> Race[R]:
-    def run() -> Race[R]:
-        with Launcher(source.jvm) as launcher:
-            race = Race(entrants(), launcher, clock)
-            race.run()
-        return race
-
-    return source.racing(run)
+def run_pass(source: Source, work_of: Callable[[int], Work[R]], clock: Clock, title: str) -> Pass[R]:
+    if not source.splits:
+        return Pass([], complete=True)
+    groups = range(source.groups if source.joins_splits else source.splits)
+    entrants = Entrants(title, {group: [group] for group in groups}, groups)
+    answers = source.run(entrants, directly(SplitDealing(source.splits, len(groups)).splits_of, work_of), clock).answers
+    return Pass([answers[group] for group in sorted(answers)], len(answers) == len(groups))
 
 
 def summarize_all(source: Source, summarizer: Summarizer[R], clock: Clock, title: str) -> Pass[Answer[R]]:

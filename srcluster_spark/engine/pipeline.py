@@ -9,14 +9,13 @@ import numpy as np
 from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.layout import Layout, lay_out
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
-from srcluster_spark.engine.attempts import Task
-from srcluster_spark.engine.jvm import JavaRDD
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import Recovery, refusal
-from srcluster_spark.engine.passes import common_widths, run_pass, run_race
+from srcluster_spark.engine.passes import common_widths, run_pass
 from srcluster_spark.engine.placement import place
-from srcluster_spark.engine.race import Clock, Entrants
-from srcluster_spark.engine.reading.source import NO_ROWS, Source
-from srcluster_spark.engine.tasks import Answer, Count, Summarize, Summarizer
+from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.source import NO_ROWS, Outcome, Source
+from srcluster_spark.engine.tasks import Answer, Count, Share, Summarize, Summarizer
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 from srcluster_spark.settings import Settings
 
@@ -40,8 +39,6 @@ class Pipeline:
         source.require_rows()
         self._source, self._settings, self._clock = source, settings, clock
         self.layout: Layout = lay_out(settings, source.splits, source.groups)
-        if self.layout.placement == "shuffle":
-            source.leave_to_spark("the rows are shuffled")
         self._members = self.layout.members()
         self._live: Mask = np.array([bool(members) for members in self._members])
         self._columns, self._plan = self._survey()
@@ -53,7 +50,7 @@ class Pipeline:
         return int(np.count_nonzero(self._plan.weights))
 
     def gather(self, summarizer: Summarizer[S]) -> Gathered[S]:
-        race = run_race(self._source, lambda: self._entrants(summarizer), self._clock)
+        race = self._race(summarizer)
         answered = self._mask(race.answers)
         as_planned = answered[self._plan.weights > 0].all()
         reweighting = self._plan if as_planned else self._columns.recover(answered)
@@ -62,7 +59,7 @@ class Pipeline:
         groups = np.flatnonzero(reweighting.weights).tolist()
         answers, weights = [race.answers[group] for group in groups], reweighting.weights[groups]
         rows, skipped = (weights @ np.array([(answer.rows, answer.skipped) for answer in answers])).round()
-        recovery = Recovery.of(self.layout, reweighting, race.winners, race.records())
+        recovery = Recovery.of(self.layout, reweighting, race.winners, race.attempts)
         if not any(answer.rows for answer in answers):
             raise _nothing_to_fit(recovery, int(skipped))
         widths = common_widths(self._source.row_format, answers)
@@ -87,19 +84,19 @@ class Pipeline:
             return expected, plan
         raise UnrecoverableError('the rows could not be counted in time for `scheme="bernoulli"`. Raise `deadline`.')
 
-    def _entrants(self, summarizer: Summarizer[S]) -> Entrants[Answer[S]]:
+    def _race(self, summarizer: Summarizer[S]) -> Outcome[Answer[S]]:
         source, settings, planned = self._source, self._settings, self._plan.weights > 0
+        entrants = Entrants("summaries", dict(enumerate(self._members)), np.flatnonzero(planned).tolist())
         # Without a δ or a deadline to settle for, the race insists on the plan. The model then never depends on timing.
-        flexible = settings.delta > 0 or settings.deadline is not None
-        placement = place(source, self.layout.assignment, self._live if flexible else planned)
+        if flexible := settings.delta > 0 or settings.deadline is not None:
+            entrants = replace(entrants, stand_ins=self._stand_ins, enough=self._enough)
 
-        def work(group: int, is_copy: bool) -> tuple[JavaRDD, Task[Answer[S]]]:
-            feed, share = placement.rows(group, afresh=is_copy)
-            return feed.to(Summarize(summarizer, source.row_format, settings.seed, group, share))
+        def work(group: int, share: Share | None) -> Summarize[S]:
+            return Summarize(summarizer, source.row_format, settings.seed, group, share)
 
-        needed = np.flatnonzero(planned).tolist()
-        entrants = Entrants("summaries", dict(enumerate(self._members)), needed, work)
-        return replace(entrants, stand_ins=self._stand_ins, enough=self._enough) if flexible else entrants
+        wanted = self._live if flexible else planned
+        routing = place(self.layout.assignment, wanted, work, joins_splits=source.joins_splits)
+        return source.run(entrants, routing, self._clock)
 
     def _stand_ins(self, group: int) -> list[int]:
         if not isinstance(self._columns, Blocks):

@@ -1,46 +1,57 @@
 """How a group's rows reach its worker: it reads its own splits, or they are shuffled to it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from typing import Generic, TypeVar
 
 from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.assignment import BlockAssignment
 from srcluster_spark.coding.dealing import SplitDealing
 from srcluster_spark.coding.layout import Assignment
-from srcluster_spark.engine.reading.source import Feed, Source
-from srcluster_spark.engine.tasks import Replicate, Share
+from srcluster_spark.engine.backend import Feed, Task
+from srcluster_spark.engine.packs import Pack, Unpack
+from srcluster_spark.engine.tasks import Read, Reply, Share, Work
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
-class SplitsPlacement:
-    source: Source
-    holds: Mask  # (groups, blocks)
-    dealing: SplitDealing
+class Route(Generic[R]):
+    """For each group, the splits of the feed that it reads, and its task."""
 
-    def rows(self, group: int, *, afresh: bool) -> tuple[Feed, Share | None]:
-        blocks = self.holds[group]
-        splits = sorted({split for block in np.flatnonzero(blocks) for split in self.dealing.splits_of(int(block))})
-        share = Share(self.dealing, blocks) if self.dealing.splits < self.dealing.blocks else None
-        return self.source.read(splits, afresh=afresh), share
+    feed: Feed
+    splits_of: Callable[[int], Sequence[int]]
+    task_of: Callable[[int], Task[Reply[R]]]
 
 
-class ShufflePlacement:
-    """One shuffle, with one partition per group: its members would hold the same rows, so they read the same one."""
+Routing = Callable[[Feed], Route[R]]
 
-    def __init__(self, source: Source, assignment: Assignment, wanted: Mask) -> None:
-        self._jvm, self._reader = source.jvm, source.from_spark
-        packs = self._jvm.through_python(
-            source.everything(), Replicate(assignment, wanted, source.from_spark, source.splits)
+
+def directly(splits_of: Callable[[int], Sequence[int]], work_of: Callable[[int], Work[R]]) -> Routing[R]:
+    return lambda feed: Route(feed, splits_of, lambda group: Read(work_of(group), splits_of(group), feed.is_proved))
+
+
+def place(
+    assignment: Assignment, wanted: Mask, work_of: Callable[[int, Share | None], Work[R]], *, joins_splits: bool
+) -> Routing[R]:
+    """`wanted` (groups,) marks the groups that may be launched.
+
+    Unless the feed joins splits, a group reads for itself only if it holds one whole split.
+    """
+    if isinstance(assignment, BlockAssignment) and isinstance(dealing := assignment.dealing, SplitDealing):
+        holds, is_shared = assignment.matrix.holds, dealing.splits < dealing.blocks
+        if joins_splits or (dealing.splits == dealing.blocks and holds[wanted].sum(axis=1).max() == 1):
+            return directly(
+                lambda group: assignment.splits_of(group, dealing.splits),
+                lambda group: work_of(group, Share(dealing, holds[group]) if is_shared else None),
+            )
+
+    def shuffled(feed: Feed) -> Route[R]:
+        """With one partition per group: its members would hold the same rows, so they read the same one."""
+        return Route(
+            feed.dealt(Pack(assignment, wanted, feed.splits, feed.is_proved), len(wanted)),
+            lambda group: [group],
+            lambda group: Unpack(work_of(group, None), assignment.splits_of(group, feed.splits)),
         )
-        self._shuffled = self._jvm.shuffle_sorted(packs, len(wanted))
 
-    def rows(self, group: int, *, afresh: bool) -> tuple[Feed, Share | None]:  # noqa: ARG002
-        return Feed(self._jvm.select_partitions(self._shuffled, [group]), self._reader), None
-
-
-def place(source: Source, assignment: Assignment, wanted: Mask) -> SplitsPlacement | ShufflePlacement:
-    """`wanted` (groups,) marks the groups that may be launched."""
-    if isinstance(assignment, BlockAssignment) and isinstance(assignment.dealing, SplitDealing):
-        return SplitsPlacement(source, assignment.matrix.holds, assignment.dealing)
-    return ShufflePlacement(source, assignment, wanted)
+    return shuffled

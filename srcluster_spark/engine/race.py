@@ -3,14 +3,13 @@
 import logging
 import math
 import statistics
-import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from srcluster_spark.engine.attempts import Attempt, Launcher, Task
-from srcluster_spark.engine.jvm import JavaRDD
+from srcluster_spark.engine.backend import Attempt, AttemptError, Launcher
+from srcluster_spark.engine.clock import Clock
 
 R = TypeVar("R")
 log = logging.getLogger(__name__)
@@ -23,30 +22,16 @@ _FIRST_PATIENCE = 4.0
 _BACK_OFF = 1.5
 _LONE_PATIENCE = 8.0  # the least with a single executor, where a copy helps only if the task itself hangs
 _REVIEW_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Seconds since the fit began."""
-
-    deadline: float = math.inf
-    zero: float = field(default_factory=time.monotonic)
-
-    def now(self) -> float:
-        return time.monotonic() - self.zero
-
-    def halved(self) -> "Clock":
-        """For a pass that must leave time for the summaries."""
-        return Clock((self.now() + self.deadline) / 2, self.zero)
-
-    def from_wall_time(self, moment: float) -> float:
-        return self.now() - (time.time() - moment)
+# After so many failed attempts a group gets no more. Those still running have as long as Spark gives a silent executor,
+# or ten times the usual.
+_MOST_FAILURES = 3
+_LAST_CHANCE = 120.0
 
 
 @dataclass(frozen=True)
 class AttemptRecord:
     worker: int
-    outcome: str  # "answered" or "cancelled"
+    outcome: str  # "answered", "cancelled" or "failed"
     copy: int  # 0 for the first attempt of the worker's group
     executor: str | None  # None, like host and started, for an attempt that never got a slot
     host: str | None
@@ -55,16 +40,16 @@ class AttemptRecord:
 
 
 @dataclass(frozen=True)
-class Entrants(Generic[R]):
-    """Who races. `work(group, is_copy)` gives the rows and the task of an attempt."""
+class Entrants:
+    """Who races."""
 
-    title: str
+    title: str | None  # without one, no progress is shown
     members: Mapping[int, Sequence[int]]  # each group's workers, who take turns at its attempts
     needed: Sequence[int]  # the groups whose answers end the race
-    work: Callable[[int, bool], tuple[JavaRDD, Task[R]]]
     # Where other sets than `needed` may do: the groups that could stand in for one, and the test of a set.
     stand_ins: Callable[[int], Sequence[int]] = lambda _: ()
     enough: Callable[[Collection[int]], bool] = lambda _: False
+    copies: bool = True
 
 
 @dataclass(frozen=True)
@@ -75,41 +60,46 @@ class _Run(Generic[R]):
 
 
 class Race(Generic[R]):
-    def __init__(self, entrants: Entrants[R], launcher: Launcher, clock: Clock) -> None:
+    def __init__(
+        self, entrants: Entrants, start: Callable[[int, int, bool], Attempt[R]], launcher: Launcher, clock: Clock
+    ) -> None:
+        """`start(group, worker, is_copy)` begins an attempt."""
         self.answers: dict[int, R] = {}  # by group
         self.winners: dict[int, int] = {}  # the worker that answered for each
-        self._entrants = entrants
-        self._launcher = launcher
-        self._clock = clock
+        self._entrants, self._start, self._launcher, self._clock = entrants, start, launcher, clock
         self._waiting = deque(entrants.needed)
         self._missing = set(entrants.needed)
         self._entered = set(entrants.needed)
+        self._launched: Counter[int] = Counter()
         self._running: dict[int, list[_Run[R]]] = {}  # by group, oldest first
+        self._failures: dict[int, list[tuple[Exception, float]]] = {}
         self._ended: list[tuple[_Run[R], str, float]] = []
         self._durations: deque[float] = deque(maxlen=101)
         # Spark's queue is kept short, so a turn of the loop costs no more with a thousand groups than with ten.
-        self._slots = launcher.slots()
+        self._slots = launcher.slots() if len(entrants.members) > 1 else 1
         self._window = 2 * self._slots
         self._tested = 0  # the number of answers when `enough` was last asked
 
     def run(self) -> None:
-        """Returns when the answers are enough or the deadline has passed. The launcher cancels what is left."""
+        """Returns when the answers are enough or the deadline has passed. However it ends, the rest is cancelled."""
         reviewed = began = self._clock.now()
         self._report()
-        while self._missing and self._clock.now() < self._clock.deadline:
-            turn = self._clock.now()
-            while self._waiting and len(self._running) < self._window:
-                self._launch(self._waiting.popleft())
-            if self._collect():
-                continue
-            if turn - reviewed >= _REVIEW_SECONDS:
-                reviewed = turn
-                if self._review():
-                    break
-            time.sleep(self._pause(self._clock.now() - turn, turn - began))
-        self._collect()
-        for runs in self._running.values():
-            self._ended += [(run, "cancelled", self._clock.now()) for run in runs]
+        try:
+            while self._missing and self._clock.now() < self._clock.deadline:
+                turn = self._clock.now()
+                while self._waiting and len(self._running) < self._window:
+                    self._launch(self._waiting.popleft())
+                if self._collect():
+                    continue
+                if self._entrants.copies and turn - reviewed >= _REVIEW_SECONDS:
+                    reviewed = turn
+                    if self._review():
+                        return
+                self._clock.sleep(self._pause(self._clock.now() - turn, turn - began))
+            self._collect()
+        finally:
+            for group in list(self._running):
+                self._cancel(group)
 
     def records(self) -> list[AttemptRecord]:
         records = []
@@ -121,39 +111,54 @@ class Race(Generic[R]):
         return records
 
     def _pause(self, last_turn: float, elapsed: float) -> float:
-        """Asking the JVM takes a core's time from the tasks, and is urgent only once no attempt waits for a slot."""
+        """Asking Spark takes a core's time from the tasks, and is urgent only once no attempt waits for a slot."""
         typical = statistics.median(self._durations) if self._durations else elapsed
         return min(0.1, 0.004 + last_turn + typical / (8 if len(self._running) > self._slots else 50))
 
     def _launch(self, group: int) -> None:
-        runs = self._running.setdefault(group, [])
-        members = self._entrants.members[group]
-        worker = members[len(runs) % len(members)]
-        rows, task = self._entrants.work(group, bool(runs))
-        attempt = self._launcher.launch(rows, task, f"srcluster {self._entrants.title}: worker {worker}")
-        runs.append(_Run(attempt, worker, len(runs)))
+        members, copy = self._entrants.members[group], self._launched[group]
+        worker = members[copy % len(members)]
+        run = _Run(self._start(group, worker, copy > 0), worker, copy)
+        self._running.setdefault(group, []).append(run)
+        self._launched[group] += 1
 
     def _collect(self) -> bool:
         """Take the first answer of each group, and cancel its other attempts. Returns whether any came."""
         before = len(self.answers)
         for group, runs in list(self._running.items()):
-            winner = next((run for run in runs if run.attempt.done()), None)
-            if winner is None:
-                continue
-            ended = seen = self._clock.now()
-            self.answers[group], self.winners[group] = winner.attempt.result(), winner.worker
-            self._missing.discard(group)
-            if (started := self._started(winner)) is not None:
-                ended = min(ended, started + (winner.attempt.seconds() or math.inf))  # the driver looks a little late
-                self._durations.append(ended - started)
-            for run in self._running.pop(group):
-                if run is not winner:
-                    run.attempt.cancel()
-                self._ended.append(
-                    (run, "answered" if run is winner else "cancelled", ended if run is winner else seen)
-                )
-            self._report()
+            for run in [run for run in runs if run.attempt.done()]:
+                runs.remove(run)
+                if self._take(group, run):
+                    break
+            if not runs and group not in self.answers:
+                del self._running[group]
+                if group in self._missing:
+                    raise self._failures[group][0][0]
         return len(self.answers) > before
+
+    def _take(self, group: int, run: _Run[R]) -> bool:
+        """Returns whether this attempt, which is done, answered."""
+        ended = self._clock.now()
+        try:
+            self.answers[group], self.winners[group] = run.attempt.result(), run.worker
+        except AttemptError as failure:
+            log.debug("worker %d failed: %s", run.worker, failure.cause)
+            self._failures.setdefault(group, []).append((failure.cause, ended))
+            self._ended.append((run, "failed", ended))
+            return False
+        self._missing.discard(group)
+        if self._entrants.copies and (started := self._started(run)) is not None:
+            ended = min(ended, started + (run.attempt.seconds() or math.inf))  # the driver looks a little late
+            self._durations.append(ended - started)
+        self._ended.append((run, "answered", ended))
+        self._cancel(group)
+        self._report()
+        return True
+
+    def _cancel(self, group: int) -> None:
+        for run in self._running.pop(group):
+            run.attempt.cancel()
+            self._ended.append((run, "cancelled", self._clock.now()))
 
     def _review(self) -> bool:
         """Give idle slots something to do. Returns whether the race can end without those who are overdue."""
@@ -176,21 +181,31 @@ class Race(Generic[R]):
                 self._entered.update(others)
                 self._waiting.extend(others)
                 if not others:  # stand-ins go first: they do not share whatever holds the group up
-                    self._launch(group)
+                    self._copy(group)
         return False
+
+    def _copy(self, group: int) -> None:
+        failures = self._failures.get(group, [])
+        if len(failures) < _MOST_FAILURES:
+            self._launch(group)
+        elif self._clock.now() - failures[-1][1] > max(_LAST_CHANCE, 10 * self._patience()):
+            raise failures[0][0]
+
+    def _patience(self) -> float:
+        return _OVERDUE * statistics.median(self._durations) + _SLACK if self._durations else _FIRST_PATIENCE
 
     def _is_overdue(self, group: int, started: float | None, executors: int) -> bool:
         if started is None:
             return False
-        patience = _OVERDUE * statistics.median(self._durations) + _SLACK if self._durations else _FIRST_PATIENCE
-        tried = [place.executor for run in self._running[group] if (place := run.attempt.place())]
+        patience = self._patience()
+        tried = [place.executor for run in self._running[group] if (place := run.attempt.place()) and place.executor]
         if executors == 1:
             patience = max(patience, _LONE_PATIENCE)
-        elif tried[-1] in tried[:-1] and len(set(tried)) < executors:
+        elif tried and tried[-1] in tried[:-1] and len(set(tried)) < executors:
             # Spark put the copy beside the attempt that it should outrun. A frozen executor takes tasks until its
             # slots are full, so waiting longer would only waste time.
             return self._clock.now() - started > _SLACK
-        return self._clock.now() - started > patience * _BACK_OFF ** (len(tried) - 1)
+        return self._clock.now() - started > patience * _BACK_OFF ** (self._launched[group] - 1)
 
     def _started(self, run: _Run[R]) -> float | None:
         place = run.attempt.place()
@@ -198,7 +213,16 @@ class Race(Generic[R]):
 
     def _report(self) -> None:
         total = len(self._entrants.needed)
-        log_progress(self._entrants.title, total - len(self._missing), total)
+        if self._entrants.title:
+            log_progress(self._entrants.title, total - len(self._missing), total)
+
+
+def await_call(launcher: Launcher, action: Callable[[], R], title: str, clock: Clock, *, copies: bool) -> R | None:
+    """A race of one call on the driver. None if the deadline came first."""
+    entrants = Entrants(None, {0: [0]}, [0], copies=copies)
+    race = Race(entrants, lambda *_: launcher.call(action, f"srcluster {title}"), launcher, clock)
+    race.run()
+    return race.answers.get(0)
 
 
 def log_progress(title: str, done: int, total: int) -> None:

@@ -1,9 +1,11 @@
 """What a Spark task does with its stream of Arrow batches. Runs on the executors, and needs no Spark."""
 
-import struct
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+import os
+import socket
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,41 +13,75 @@ import pyarrow as pa
 
 from srcluster_spark.arrays import Mask, WeightedPoints
 from srcluster_spark.coding.dealing import Span, SplitDealing
-from srcluster_spark.coding.layout import Assignment
-from srcluster_spark.engine.reading.decoding import Decoder, RowFormat
+from srcluster_spark.engine.backend import SplitBatches
+from srcluster_spark.errors import RowsChangedError
 from srcluster_spark.randomness import Stream, generator
+from srcluster_spark.sources.arrow import keep_rows
+from srcluster_spark.sources.decoding import Decoder, RowFormat
+from srcluster_spark.sources.receipts import Receipt, receipt_of
 
 S = TypeVar("S")
 Summarizer = Callable[[Iterable[WeightedPoints], np.random.Generator], S]
-Frames = Iterable[bytes]  # serialised Arrow batches, whose last column is the number of their split
-Reader = Callable[[Frames], Iterable[tuple[int, pa.RecordBatch]]]  # gives each batch with its split
 Batches = Iterable[tuple[Span, pa.RecordBatch]]
-
-_PACK_BYTES = 8 << 20  # what a split gathers before it sends each group its part
-
-
-@dataclass(frozen=True)
-class FromSpark:
-    """The reader for rows that Spark streams to the task."""
-
-    schema: pa.Schema
-
-    def __call__(self, frames: Frames) -> Iterator[tuple[int, pa.RecordBatch]]:
-        for frame in frames:
-            batch = pa.ipc.read_record_batch(pa.py_buffer(frame), self.schema)
-            if len(batch):
-                yield batch.columns[-1][0].as_py(), batch
+Work = Callable[[Batches], S]
 
 
 @dataclass(frozen=True)
-class Fed(Generic[S]):
-    """A task with its reader."""
+class Reply(Generic[S]):
+    value: S
+    receipts: dict[int, Receipt]  # for the splits that its rows came from
+    host: str
+    started: float  # as time.time() there
+    seconds: float
 
-    reader: Reader
-    work: Callable[[Batches], S]
+    @staticmethod
+    def of(work: Work[S], batches: Batches, receipts: dict[int, Receipt]) -> "Reply[S]":
+        """`receipts` fills as the batches are read."""
+        host, started = os.environ.get("SPARK_LOCAL_HOSTNAME") or socket.gethostname(), time.time()
+        return Reply(work(batches), receipts, host, started, time.time() - started)
 
-    def __call__(self, frames: Frames) -> S:
-        return self.work(_spans(self.reader(frames)))
+
+@dataclass(frozen=True)
+class Read(Generic[S]):
+    """The task that does some work on these splits."""
+
+    work: Work[S]
+    splits: Sequence[int]
+    spot_check: bool
+
+    def __call__(self, batches: SplitBatches) -> Reply[S]:
+        receipts = dict.fromkeys(self.splits, Receipt())
+        return Reply.of(self.work, with_spans(batches, receipts, spot_check=self.spot_check), receipts)
+
+
+def with_spans(batches: SplitBatches, receipts: dict[int, Receipt], *, spot_check: bool) -> Batches:
+    """Adds each batch to the receipt of its split."""
+    for split, batch in batches:
+        if len(batch):
+            if split not in receipts:
+                raise RowsChangedError("they were cut into other partitions")
+            span = Span(split, receipts[split].rows, len(batch))
+            receipts[split] += receipt_of(span, batch.columns, spot_check=spot_check)
+            yield span, batch
+
+
+@dataclass(frozen=True)
+class Unwanted:
+    """The task for a partition that no worker is to read. It must be one of the splits that were counted."""
+
+    splits: int
+
+    def __call__(self, batches: SplitBatches) -> None:
+        if sum(len(batch) for split, batch in batches if split >= self.splits):
+            raise RowsChangedError("they were cut into other partitions")
+
+
+def split_off(batch: pa.RecordBatch) -> SplitBatches:
+    """For rows whose last column is the number of their split: each run of one split, without that column."""
+    numbers = np.frombuffer(batch.columns[-1].buffers()[1] or b"", np.int32, len(batch), 4 * batch.columns[-1].offset)
+    rows = batch.select(range(batch.num_columns - 1))
+    bounds = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(batch)]
+    return [(int(numbers[start]), rows.slice(start, end - start)) for start, end in pairwise(bounds) if start < end]
 
 
 @dataclass(frozen=True)
@@ -81,9 +117,9 @@ class Summarize(Generic[S]):
         return Answer(summary, decoder.rows, decoder.skipped, decoder.format.widths)
 
     def _own(self, batches: Batches) -> Iterator[list[pa.Array]]:
+        share = self.share
         for span, batch in batches:
-            own = _keep(batch, self.share.blocks[self.share.dealing.blocks_of(span)]) if self.share else batch
-            yield own.columns[: len(self.row_format.features) + (self.row_format.weight is not None)]
+            yield (keep_rows(batch, share.blocks[share.dealing.blocks_of(span)]) if share else batch).columns
 
 
 @dataclass(frozen=True)
@@ -94,61 +130,3 @@ class Count(Generic[S]):
 
     def __call__(self, batches: Batches) -> S:
         return self.count(span for span, _ in batches)
-
-
-@dataclass(frozen=True)
-class Replicate:
-    """The map side of the shuffle: copies a split's rows to the groups that hold them, in packs."""
-
-    assignment: Assignment
-    wanted: Mask  # (groups,)
-    reader: FromSpark
-    splits: int
-
-    def __call__(self, split: int, frames: Frames) -> Iterator[bytes]:
-        """Keys and packs, in turn.
-
-        Shuffle blocks arrive in any order, so the keys must sort the packs into the input's. A key's high half is that
-        rank. Java's hash code of a long is its high half xor its low half, which is made to be the group.
-        """
-        room = 2**31 // self.splits
-        for number, (span, batch) in enumerate(self._packs(frames)):
-            if number == room:
-                raise OverflowError(f"split {split} is too large to shuffle beside {self.splits - 1} others")
-            rank = split * room + number
-            for group, rows in self.assignment.route(span, self.wanted):
-                if rows.any():
-                    yield struct.pack("!ii", rank, rank ^ group)
-                    yield _keep(batch, rows).serialize().to_pybytes()
-
-    def _packs(self, frames: Frames) -> Iterator[tuple[Span, pa.RecordBatch]]:
-        waiting: list[tuple[Span, pa.RecordBatch]] = []
-        size = 0
-        for span, batch in _spans(self.reader(frames)):
-            waiting.append((span, batch))
-            size += batch.nbytes
-            if size >= _PACK_BYTES:
-                yield _joined(waiting)
-                waiting, size = [], 0
-        if waiting:
-            yield _joined(waiting)
-
-
-def _joined(parts: list[tuple[Span, pa.RecordBatch]]) -> tuple[Span, pa.RecordBatch]:
-    (batch,) = pa.Table.from_batches([batch for _, batch in parts]).combine_chunks().to_batches()
-    first = parts[0][0]
-    return Span(first.split, first.start, len(batch)), batch
-
-
-def _spans(batches: Iterable[tuple[int, pa.RecordBatch]]) -> Batches:
-    seen: defaultdict[int, int] = defaultdict(int)
-    for split, batch in batches:
-        yield Span(split, seen[split], len(batch)), batch
-        seen[split] += len(batch)
-
-
-def _keep(batch: pa.RecordBatch, rows: Mask) -> pa.RecordBatch:
-    if rows.all():
-        return batch
-    bits = pa.py_buffer(np.packbits(rows, bitorder="little"))  # pa.array would import pandas
-    return batch.filter(pa.Array.from_buffers(pa.bool_(), len(rows), [None, bits]))

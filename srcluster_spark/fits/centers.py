@@ -10,11 +10,11 @@ from srcluster_spark.fits.k_range import solve_each, suggested
 from srcluster_spark.fits.result import Fit, Guarantee
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.threads import threads_for
-from srcluster_spark.solvers.continuity import continue_from
+from srcluster_spark.solvers.centers.continuity import continue_from
+from srcluster_spark.solvers.centers.sampling import sample_for_centers
+from srcluster_spark.solvers.centers.wide import solve_any_centers
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.solvers.shapes import Centers
-from srcluster_spark.solvers.sparse_centers import solve_any_centers
 from srcluster_spark.summaries.budget import SummarySize, require_room
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.cost import Cost

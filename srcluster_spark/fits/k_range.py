@@ -8,13 +8,13 @@ from srcluster_spark.arrays import WeightedPoints, is_sparse
 from srcluster_spark.engine.race import log_progress
 from srcluster_spark.fits.result import Candidate
 from srcluster_spark.fits.threads import threads_for
+from srcluster_spark.kernels.sparse import random_projection
 from srcluster_spark.randomness import Stream, generator
+from srcluster_spark.solvers.centers.sampling import sample_for_centers
+from srcluster_spark.solvers.centers.silhouette import silhouettes
+from srcluster_spark.solvers.centers.wide import solve_any_centers
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.solvers.shapes import Centers
-from srcluster_spark.solvers.silhouette import silhouettes
-from srcluster_spark.solvers.sparse import random_projection
-from srcluster_spark.solvers.sparse_centers import solve_any_centers
 from srcluster_spark.summaries.cost import Cost
 
 _SILHOUETTE_POINTS = (5000, 20_000)  # ten per cluster, within these; the work grows with their square

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 from srcluster_spark.arrays import Points, Vector
 from srcluster_spark.coding.layout import Assignment
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import Recovery
 from srcluster_spark.engine.passes import summarize_all
-from srcluster_spark.engine.race import Clock
-from srcluster_spark.engine.reading.source import Source
+from srcluster_spark.engine.source import Source
 from srcluster_spark.solvers.shapes import Centers, Shape
 from srcluster_spark.summaries.cost import Cost, Tally
 

@@ -1,27 +1,25 @@
 """The steps that every algorithm's fit shares."""
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from pyspark.sql import DataFrame
 
 from srcluster_spark.arrays import Points, WeightedPoints, union
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import describe_coverage, describe_shortfall
 from srcluster_spark.engine.passes import common_widths, summarize_all
 from srcluster_spark.engine.pipeline import Gathered, Pipeline
-from srcluster_spark.engine.race import Clock
-from srcluster_spark.engine.reading.decoding import RowFormat
-from srcluster_spark.engine.reading.source import Source
+from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Summarizer
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
 from srcluster_spark.randomness import Stream, generator
 from srcluster_spark.settings import Settings
 from srcluster_spark.solvers.shapes import Shape
+from srcluster_spark.sources.decoding import RowFormat
 from srcluster_spark.summaries.cost import Tally
 from srcluster_spark.summaries.glimpse import WithGlimpse, merge_glimpses
 from srcluster_spark.summaries.moments import column_moments, merge_moments
@@ -39,19 +37,15 @@ def row_format(settings: Settings) -> RowFormat:
     )
 
 
-def start_clock(settings: Settings) -> Clock:
-    return Clock(settings.deadline or math.inf)
-
-
 class Run:
-    def __init__(self, frame: DataFrame, settings: Settings, clock: Clock, *, sampled: bool = False) -> None:
+    def __init__(self, source: Source, settings: Settings, clock: Clock, *, sampled: bool = False) -> None:
         """With `sampled`, a few rows come along with the first summaries."""
         self.settings, self.clock = settings, clock
         self._sampled = sampled
         self._sample: Points | None = None
-        self.source = Source(frame, row_format(settings), settings.reader)
+        self.source = source
         self.rng = generator(settings.seed, Stream.SOLVER)
-        self.warnings: list[str] = []
+        self.warnings = list(source.warnings)
         self.passes = 0
         self._pipeline = Pipeline(self.source, settings, clock)
         self._rounds: list[Gathered[Any]] = []

@@ -14,13 +14,13 @@ from srcluster_spark.fits.threads import threads_for
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.pca import with_fixed_signs
 from srcluster_spark.solvers.shapes import Flats
-from srcluster_spark.solvers.subspace_sampling import sample_for_subspaces, solve_subspaces
-from srcluster_spark.solvers.subspaces import FlatSpec
+from srcluster_spark.solvers.subspaces.alternation import FlatSpec
+from srcluster_spark.solvers.subspaces.sensitivity import sample_for_subspaces, solve_subspaces
 from srcluster_spark.summaries.budget import SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.cost import Cost
+from srcluster_spark.summaries.projected import CoresetOrSketch, ProjectedCoreset
 from srcluster_spark.summaries.sketch import DEFAULT_EPSILON, Sketch, Sketcher, sketch_rows
-from srcluster_spark.summaries.subspace import CoresetOrSketch, ProjectedCoreset
 
 _CHEAP_WIDTH = 256  # without an epsilon, rows this narrow are not worth a second pass
 

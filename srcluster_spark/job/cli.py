@@ -5,10 +5,16 @@ import traceback
 from collections.abc import Sequence
 
 from srcluster_spark import __version__
-from srcluster_spark.errors import InvalidInputError, UnrecoverableError, WorkerError
+from srcluster_spark.errors import (
+    CancelledError,
+    InvalidInputError,
+    SparkUnavailableError,
+    UnrecoverableError,
+    WorkerError,
+)
 from srcluster_spark.job.console import say_on_stderr
 from srcluster_spark.job.options import Parser, add_flags, as_flags, check_options
-from srcluster_spark.job.session import SparkUnavailableError, spark_session
+from srcluster_spark.job.session import spark_session
 from srcluster_spark.planning.planner import plan
 
 _COMMANDS = {
@@ -16,7 +22,7 @@ _COMMANDS = {
     "predict": "Apply a model to new rows, and write them with their prediction and distance.",
     "plan": "Show what each scheme and replication would survive, and recommend one. Needs no Spark.",
 }
-_STATUS = {InvalidInputError: 2, UnrecoverableError: 3, WorkerError: 1, SparkUnavailableError: 1}
+_STATUS = {InvalidInputError: 2, UnrecoverableError: 3, WorkerError: 1, CancelledError: 1, SparkUnavailableError: 1}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -35,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(plan(**options.params))
             return 0
         verbose = options["spark-log"] not in (None, "off")
-        with spark_session(options["master"], options["spark-log"], fits=options.command == "fit") as spark:
+        with spark_session(
+            options["master"], options["remote"], options["spark-log"], fits=options.command == "fit"
+        ) as spark:
             # Imported late, since bad flags and --help need no PySpark.
             from srcluster_spark.job.fit import run_fit  # noqa: PLC0415
             from srcluster_spark.job.predict import run_predict  # noqa: PLC0415

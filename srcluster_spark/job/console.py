@@ -17,11 +17,9 @@ def say_on_stderr(text: str) -> None:
     """spark-submit merges Python's standard error into its standard output, so there the JVM writes for us."""
     if under_spark_submit():
         with suppress(Exception):
-            from pyspark import SparkContext  # noqa: PLC0415
+            from srcluster_spark.spark.classic.launching import write_to_stderr  # noqa: PLC0415
 
-            SparkContext._ensure_initialized()
-            jvm: Any = SparkContext._jvm
-            jvm.java.io.FileOutputStream(jvm.java.io.FileDescriptor.err).write(f"{text}\n".encode())
+            write_to_stderr(f"{text}\n")
             return
     print(text, file=sys.stderr, flush=True)
 

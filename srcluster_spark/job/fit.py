@@ -1,56 +1,47 @@
 """`srcluster fit`: read, fit, cost, write."""
 
 import json
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from pyspark.sql import SparkSession
 
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.publishing import publish, require_writable
-from srcluster_spark.fits.run import Run, start_clock
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.job.console import say_on_stderr, showing_progress
 from srcluster_spark.job.input.reading import read_input
 from srcluster_spark.job.input.table import Request
 from srcluster_spark.job.options import Options
 from srcluster_spark.job.output import FIT, check_output
 from srcluster_spark.job.page.render import render_page
+from srcluster_spark.job.places import fit_output, readable
 from srcluster_spark.job.report import build_report, closing_lines, movement
 from srcluster_spark.job.tables import model_table
-from srcluster_spark.ml.catalogue import ESTIMATORS
+from srcluster_spark.ml.for_jobs import fit_for_report, learnt_by, load_model_of
 from srcluster_spark.ml.persistence import stored_files
+from srcluster_spark.storage.publishing import publish, require_writable
 
 
 def run_fit(spark: SparkSession, options: Options) -> str:
     """Returns the lines that end the run."""
-    estimator: Any = ESTIMATORS[options["algorithm"]](**options.params)
-    clock = start_clock(estimator._settings())
-    output, inputs, overwrite = (
-        Location(spark, options["output"]),
-        [Location(spark, options["input"])],
-        options["overwrite"],
-    )
+    algorithm, overwrite, clock = options["algorithm"], options["overwrite"], Clock.start(options["deadline"])
+    locate = partial(readable, spark)
+    output, inputs = fit_output(spark, options["output"]), [locate(options["input"])]
     check_output(output, FIT, inputs, overwrite=overwrite)
     require_writable(output)
-    earlier = options["init-model"] and estimator._initial_model(Location(spark, options["init-model"]))
+    earlier = options["init-model"] and load_model_of(algorithm, locate(options["init-model"]))
 
     columns = options["columns"] or (earlier and earlier.getFeaturesCols())
     request = Request([*(columns or []), options["weight-column"] or ""], clock=clock)
-    with showing_progress(), read_input(spark, options, request) as table:
+    with showing_progress():
+        table = read_input(spark, options, request)
         columns = columns or table.default_features(options["weight-column"])
-        estimator.setParams(featuresCols=columns)
-        fit = estimator._run(table.frame, partial(Run, table.frame, estimator._settings(), clock, sampled=True))
-        if not options["estimate-cost"]:
-            fit = fit.evaluated(clock)
-            fit = replace(fit, warnings=[*fit.warnings, *filter(None, [fit.known.shortfall()])])
+        params, is_exact = options.params | {"featuresCols": columns}, not options["estimate-cost"]
+        model, fit = fit_for_report(algorithm, params, table.frame, clock, locate, exact_cost=is_exact)
 
-    model = estimator._model(fit)
     report = build_report(options, columns, fit, clock.now())
     if earlier:
-        report["movement"] = movement(earlier._learnt, model._learnt)
+        report["movement"] = movement(learnt_by(earlier), learnt_by(model))
     files = {f"model/{name}": content for name, content in stored_files(model, spark).items()}
-    files |= model_table(model._learnt, report["features"])
+    files |= model_table(learnt_by(model), report["features"])
     try:
         files["report.html"] = render_page(report, fit)
     except Exception as error:  # noqa: BLE001 (a chart is not worth an hour's fit)

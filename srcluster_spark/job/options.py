@@ -68,6 +68,10 @@ _DELIMITER = Rule(
     lambda value: value if isinstance(value, str) and (len(value) == 1 or value in DELIMITERS) else None,
     lambda text: "tab" if text == "\\t" else text,
 )
+_SERVER = Rule(
+    "the address of a Spark Connect server, such as sc://host:15002",
+    lambda value: value if isinstance(value, str) and re.match(r"sc://[^/;]", value) else None,
+)
 _FORMATS = ("parquet", "orc", "json", "libsvm", "csv", "table")
 _OF_SETTINGS = _of_settings()
 _PATHS = [
@@ -84,6 +88,7 @@ _COMMON = [
     Option("--overwrite", SWITCH, "replace an earlier result", default=False),
     Option("--date", Rule("a date such as 2026-01-31", _as_date), "what {date} in a path stands for (default: today)"),
     Option("--master", TEXT, "Spark's master (default: spark-submit's, or else local[*])"),
+    Option("--remote", _SERVER, "a Spark Connect server, sc://HOST:PORT (default: SPARK_REMOTE, if set)"),
     Option("--spark-log", one_of("off", "error", "warn", "info", "debug"), "show Spark's own log from this level"),
 ]
 OPTIONS = {

@@ -4,9 +4,9 @@ import json
 import re
 from dataclasses import dataclass
 
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.publishing import restore
 from srcluster_spark.errors import InvalidInputError, listed
+from srcluster_spark.storage.locations import Location, WritableLocation
+from srcluster_spark.storage.publishing import restore
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,19 @@ _HARMLESS = r"_SUCCESS|\..*\.crc|\.DS_Store"
 def check_output(output: Location, result: Result, inputs: list[Location], *, overwrite: bool) -> None:
     """Only a missing or empty folder will do, or with `overwrite` an earlier result that holds nothing else."""
     for source in inputs:
-        for read in (source.at(status.getPath()) for status in source.matches()):
+        for read in source.matches():
             if output.contains(read) or read.contains(output):
                 raise InvalidInputError(
                     f"the output {output.text} and the input {source.text} lie one within the other.\n"
                     "Choose another --output."
                 )
+    if not isinstance(output, WritableLocation):
+        if output.exists():
+            raise InvalidInputError(
+                f"{output.text} already exists on the server. With --remote, --overwrite replaces only a folder that "
+                "this machine sees too.\nChoose another --output, or remove it."
+            )
+        return
     restore(output)
     names = output.names() if output.exists() else []
     if not names:

@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from contextlib import nullcontext
 from typing import Any
 
 from pyspark.ml.functions import vector_to_array
@@ -11,19 +12,20 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from srcluster_spark import __version__
-from srcluster_spark.engine.failures import plain_errors
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.publishing import publish
-from srcluster_spark.engine.reading.columns import is_vector, quoted
 from srcluster_spark.errors import listed
 from srcluster_spark.job.console import showing_progress
 from srcluster_spark.job.input.reading import read_input
 from srcluster_spark.job.input.table import Request
 from srcluster_spark.job.options import Options
 from srcluster_spark.job.output import PREDICT, check_output
+from srcluster_spark.job.places import predict_output, readable
 from srcluster_spark.job.report import FORMAT_VERSION, lines
 from srcluster_spark.job.tables import inert
-from srcluster_spark.ml.catalogue import load_any_model
+from srcluster_spark.ml.for_jobs import feature_columns, load_any_model, set_params
+from srcluster_spark.spark.columns import is_vector, quoted
+from srcluster_spark.spark.explaining import plain_errors
+from srcluster_spark.storage.locations import WritableLocation
+from srcluster_spark.storage.publishing import publish
 
 log = logging.getLogger(__name__)
 
@@ -31,22 +33,25 @@ log = logging.getLogger(__name__)
 def run_predict(spark: SparkSession, options: Options) -> str:
     """Returns the lines that end the run."""
     start, kind, overwrite = time.monotonic(), options["output-format"], options["overwrite"]
-    output, inputs = Location(spark, options["output"]), [Location(spark, options[key]) for key in ("input", "model")]
+    output, inputs = (
+        predict_output(spark, options["output"]),
+        [readable(spark, options[key]) for key in ("input", "model")],
+    )
     check_output(output, PREDICT, inputs, overwrite=overwrite)
-    model: Any = load_any_model(inputs[1])
+    model = load_any_model(inputs[1])
     is_pca = model.hasParam("outputCol")
-    model._assign(options.params)
-    request = Request(model._settings().columns, keep_originals=True, width=model.numFeatures)
+    set_params(model, options.params)
+    request = Request(feature_columns(model), keep_originals=True, width=model.numFeatures)
 
     counts = Observation()
-    with (
-        showing_progress(),
-        read_input(spark, options, request) as table,
-        publish(output, overwrite=overwrite) as staged,
-    ):
+    # What only a Connect server sees is written in place, and Spark's own _SUCCESS says that it is whole.
+    staging = publish(output, overwrite=overwrite) if isinstance(output, WritableLocation) else nullcontext(output)
+    with showing_progress(), staging as staged:
+        table = read_input(spark, options, request)
         predicted, distance = (_free_name(name, table.frame.columns) for name in ("prediction", "distance"))
         names = {"outputCol": predicted, "reconstructionCol": None} if is_pca else {"predictionCol": predicted}
-        labelled = model._assign(names | {"distanceCol": distance}).transform(table.frame)
+        set_params(model, names | {"distanceCol": distance})
+        labelled = model.transform(table.frame)
         prediction = sql.col(predicted)
         if is_pca:
             prediction = sql.when(prediction.isNotNull(), vector_to_array(prediction))
@@ -63,8 +68,10 @@ def run_predict(spark: SparkSession, options: Options) -> str:
             "rows": rows,
             "rows_skipped": skipped,
         }
-        staged.write_all({PREDICT.marker: json.dumps(marker | {"model": options["model"]}).encode(), "_SUCCESS": b""})
-        check_output(output, PREDICT, inputs, overwrite=overwrite)
+        if isinstance(staged, WritableLocation):
+            about = json.dumps(marker | {"model": options["model"]}).encode()
+            staged.write_all({PREDICT.marker: about, "_SUCCESS": b""})
+            check_output(output, PREDICT, inputs, overwrite=overwrite)
     facts = {
         "rows": f"{rows:,}" + f" ({skipped:,} skipped, with a null prediction)" * bool(skipped),
         "columns": listed(request.columns, most=16),

@@ -11,6 +11,7 @@ from srcluster_spark.errors import listed, percent
 from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.job.options import Options, as_flags
+from srcluster_spark.job.session import without_secrets
 from srcluster_spark.ml.model import Learnt
 
 FORMAT_VERSION = 1
@@ -48,7 +49,8 @@ def build_report(options: Options, columns: list[str], fit: Fit, seconds: float)
         "warnings": [as_flags(message) for message in fit.warnings],
         "seconds": round(seconds, 3),
         "settings": options.values
-        | {"k": fit.chosen_k or options["k"], "columns": columns, "workers": len(fit.recovery.weights)},
+        | {"k": fit.chosen_k or options["k"], "columns": columns, "workers": len(fit.recovery.weights)}
+        | {"remote": options["remote"] and without_secrets(options["remote"])},
         "recovery": asdict(fit.recovery) | {"work": _work(fit.recovery)},
     }
 
@@ -114,12 +116,12 @@ def lines(title: str, facts: dict[str, str]) -> str:
 
 
 def _work(recovery: Recovery) -> dict[str, float]:
-    """Slot-seconds: those that gave the answers, and those spent on attempts that lost to another."""
-    seconds = {"answered": 0.0, "cancelled": 0.0}
+    """Slot-seconds: those that gave the answers, and those spent on attempts that failed or lost to another."""
+    seconds = {"answered": 0.0, "cancelled": 0.0, "failed": 0.0}
     for attempt in recovery.attempts:
         seconds[attempt.outcome] += 0 if attempt.started is None else attempt.ended - attempt.started
     return {
         "copies": sum(attempt.copy > 0 for attempt in recovery.attempts),
         "useful_seconds": round(seconds["answered"], 3),
-        "redundant_seconds": round(seconds["cancelled"], 3),
+        "redundant_seconds": round(seconds["cancelled"] + seconds["failed"], 3),
     }

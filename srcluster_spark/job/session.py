@@ -1,110 +1,112 @@
-"""Starts Spark for the job, quietly, and stops it."""
+"""The job's Spark session: one of its own, spark-submit's, or one on a Connect server."""
 
 import os
 import re
-import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-from srcluster_spark.errors import NO_CONNECT, InvalidInputError
+from srcluster_spark.errors import InvalidInputError, SparkUnavailableError
 from srcluster_spark.job.java import HOW_TO_INSTALL, missing_java
-from srcluster_spark.job.warming import importing, start_workers
+from srcluster_spark.job.warming import ON_THE_WORKERS, importing
 
 if TYPE_CHECKING:
-    from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
-
-class SparkUnavailableError(RuntimeError):
-    """Spark could not be started."""
+_CONNECT_SECONDS = 30.0  # PySpark itself would try for ten minutes
 
 
 def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
+def without_secrets(remote: str) -> str:
+    """What follows the address may be a token."""
+    return re.sub(r"/?;.*", "", remote)
+
+
 @contextmanager
-def spark_session(master: str | None, log_level: str | None, *, fits: bool) -> Iterator["SparkSession"]:
-    """Under spark-submit, the master and Spark's properties are left as they were given."""
-    if (master or "").startswith("sc://") or "SPARK_REMOTE" in os.environ:
-        raise InvalidInputError(NO_CONNECT)
+def spark_session(
+    master: str | None, remote: str | None, log_level: str | None, *, fits: bool
+) -> Iterator["SparkSession"]:
+    """The job may change its settings. Under spark-submit, the master and Spark's properties are left as given."""
+    if (master or "").startswith("sc://"):
+        raise InvalidInputError(f"{without_secrets(str(master))} is a Spark Connect server. Give it as --remote.")
+    if master and (remote or os.environ.get("SPARK_REMOTE")):
+        raise InvalidInputError(f"--master cannot go with {'--remote' if remote else 'SPARK_REMOTE'}. Give only one.")
+    warnings.filterwarnings("ignore", module=r"pyspark\.")
+    if remote := remote or os.environ.get("SPARK_REMOTE"):
+        with _connected(remote) as spark:
+            yield spark
+    else:
+        with _classic(master, None if log_level == "off" else log_level, fits=fits) as spark:
+            yield spark
+
+
+@contextmanager
+def _classic(master: str | None, log_level: str | None, *, fits: bool) -> Iterator["SparkSession"]:
     if under_spark_submit() and master:
         raise InvalidInputError("under spark-submit, give --master to spark-submit itself, before the job's file.")
+    if not find_spec("py4j"):
+        raise InvalidInputError("pyspark-client cannot start Spark. Name a server with --remote, or install pyspark.")
     if not under_spark_submit() and (message := missing_java()):
         raise SparkUnavailableError(message)
-    warnings.filterwarnings("ignore", module=r"pyspark\.")
-    from pyspark import SparkConf, SparkContext  # noqa: PLC0415 (bad flags and --help need no PySpark)
-    from pyspark.sql import SparkSession  # noqa: PLC0415
+    from pyspark.sql import SparkSession  # noqa: PLC0415 (bad flags and --help need no PySpark)
 
-    if SparkContext._active_spark_context is not None:  # called from a program that has its own
-        yield SparkSession.builder.getOrCreate()
+    from srcluster_spark.spark.classic import launching  # noqa: PLC0415
+
+    if launching.has_context():  # called from a program that has its own
+        yield launching.clone_of(SparkSession.builder.getOrCreate())
         return
-    quiet = log_level in (None, "off")
     with importing():
-        conf = None if under_spark_submit() else _launch_jvm(master or "local[*]", quiet=quiet)
-        SparkContext._ensure_initialized()
-        _set_log_level(SparkContext._jvm, log_level)
-        try:
-            context = SparkContext(conf=conf or SparkConf())
-        except Exception as error:
-            cause = getattr(error, "java_exception", None)
-            raise SparkUnavailableError(f"Spark did not start: {cause.getMessage() if cause else error}") from error
+        context = launching.start_context(
+            None if under_spark_submit() else master or "local[*]", log_level, HOW_TO_INSTALL
+        )
     try:
         if fits:
-            start_workers(context)
+            launching.start_workers(context, ON_THE_WORKERS)
         yield SparkSession(context)
     finally:
-        _stop(context, quiet=quiet)
+        launching.stop_context(context, quiet=log_level is None)
 
 
-def _stop(context: "SparkContext", *, quiet: bool) -> None:
-    """Stopping waits for Spark's cleaner, which may itself be waiting two minutes for a frozen executor."""
-    jvm: Any = context._jvm
-    if quiet:  # requests that such an executor left open are reported with a stack trace, past Spark's log
-        jvm.System.setErr(jvm.java.io.PrintStream(jvm.java.io.OutputStream.nullOutputStream()))
-    stopping = threading.Thread(target=context.stop)
-    stopping.start()
-    stopping.join(1)
-    while stopping.is_alive():
-        for thread in jvm.Thread.getAllStackTraces().keySet().toArray():
-            if thread.getName() == "Spark Context Cleaner":
-                thread.interrupt()
-        stopping.join(0.2)
+@contextmanager
+def _connected(remote: str) -> Iterator["SparkSession"]:
+    import pyspark  # noqa: PLC0415
+    from pyspark.sql import SparkSession  # noqa: PLC0415
 
+    if pyspark.__version__.startswith("3."):
+        raise InvalidInputError("Spark Connect needs PySpark 4 or later. Upgrade it, or leave out --remote.")
+    if not find_spec("grpc"):
+        raise SparkUnavailableError("Spark Connect needs more libraries. Install them: pip install 'pyspark[connect]'")
+    is_url, builder, greeted = remote.startswith("sc://"), SparkSession.builder.remote(remote), Future[SparkSession]()
 
-def _launch_jvm(master: str, *, quiet: bool) -> "SparkConf":
-    from pyspark import SparkConf, SparkContext  # noqa: PLC0415
-    from pyspark.java_gateway import launch_gateway  # noqa: PLC0415
-
-    if re.match(r"local|spark://(localhost|127\.)", master):  # the executors are on this machine
-        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    if re.fullmatch(r"local(\[.*\])?", master):  # nothing need listen beyond loopback
-        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    properties = {"spark.master": master, "spark.app.name": "srcluster", "spark.ui.showConsoleProgress": "false"}
-    if master.startswith("local"):
-        properties["spark.ui.enabled"] = "false"
-    conf = SparkConf(loadDefaults=False).setAll(list(properties.items()))
-    with tempfile.TemporaryFile("w+") as noise:
+    def greet() -> None:
         try:
-            gateway = launch_gateway(conf, popen_kwargs={"stdout": noise, "stderr": noise} if quiet else None)
-        except Exception as error:
-            noise.seek(0)
-            said = [
-                line for line in noise.read().splitlines() if line.strip() and not line.startswith(("\t", "WARNING"))
-            ]
-            too_old = any("UnsupportedClassVersion" in line for line in said)
-            detail = f"this Java is too old.\n{HOW_TO_INSTALL}" if too_old else "\n".join(said[-3:]) or str(error)
-            raise SparkUnavailableError(f"Spark did not start: {detail}") from error
-    SparkContext._ensure_initialized(gateway=gateway)
-    return SparkConf()
+            spark = builder.create() if is_url else builder.getOrCreate()  # spark-submit --remote local
+            spark.version  # noqa: B018
+            greeted.set_result(spark)
+        except Exception as error:  # noqa: BLE001
+            greeted.set_exception(error)
 
-
-def _set_log_level(jvm: Any, level: str | None) -> None:
-    """Before the context starts, which is when Spark says the most. A user's spark.log.level applies after this."""
-    utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
-    utilities.log()  # Spark sets up its logging on first use, which would undo the level
-    utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.toLevel((level or "off").upper()))
+    mode = "SPARK_CONNECT_MODE_ENABLED"
+    before = os.environ.get(mode)
+    try:
+        threading.Thread(target=greet, daemon=True).start()
+        try:
+            spark = greeted.result(_CONNECT_SECONDS if is_url else None)
+        except Exception as error:  # noqa: BLE001
+            cause = str(error).replace(remote, without_secrets(remote)).strip()[:300] or "it does not answer"
+            raise SparkUnavailableError(
+                f"cannot connect to {without_secrets(remote)}: {cause}.\nCheck the address, and that the server runs."
+            ) from None
+        try:
+            yield spark
+        finally:
+            spark.stop()
+    finally:  # PySpark switches the whole process to Connect
+        os.environ.pop(mode, None) if before is None else os.environ.update({mode: before})

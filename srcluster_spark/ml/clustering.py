@@ -8,21 +8,18 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from srcluster_spark.arrays import Vector
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.jvm import require_classic
-from srcluster_spark.engine.jvm_scoring import label_in_jvm
-from srcluster_spark.engine.scoring import Output
 from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.centers import fit_centers, fit_k_range
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
-from srcluster_spark.ml.estimator import ResilientEstimator
+from srcluster_spark.ml.estimator import Locate, ResilientEstimator
 from srcluster_spark.ml.model import FittedModel
 from srcluster_spark.ml.params import CenterParams, ClusteringParams
-from srcluster_spark.ml.persistence import model_folder
+from srcluster_spark.ml.persistence import load_from
 from srcluster_spark.settings import Settings
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers, label
+from srcluster_spark.spark.applying import Output, in_jvm
 
 
 class ClusterModel(FittedModel, ClusteringParams):
@@ -50,7 +47,8 @@ class CenterModel(ClusterModel, CenterParams):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         labelled = None
         if self.getPredictionCol() and not self.getDistanceCol():
-            labelled = label_in_jvm(dataset, self._row_format(), self._shape().points, self.getPredictionCol())
+            arguments = dataset, self._row_format(), self._shape().points, self.getPredictionCol()
+            labelled = in_jvm(dataset, lambda jvm: jvm.label_in_jvm(*arguments))
         return super()._transform(dataset) if labelled is None else labelled
 
     def _shape(self) -> Centers:
@@ -61,21 +59,16 @@ M = TypeVar("M", bound=CenterModel)
 
 
 class CenterEstimator(ResilientEstimator[M], CenterParams, Generic[M]):
-    def _run(self, dataset: DataFrame, start: Callable[[], Run]) -> Fit:
-        require_classic(dataset)
+    def _method(self, locate: Locate) -> Callable[[Run], Fit]:
         settings, earlier = self._settings(), None
         objective = _objective(self._model_class._euclidean, settings)
         if settings.k_range:
-            return fit_k_range(start(), objective, settings.k if self.isSet("k") else None)
+            return partial(fit_k_range, objective=objective, pick=settings.k if self.isSet("k") else None)
         if settings.initial_model:
-            model = self._initial_model(Location(dataset.sparkSession, settings.initial_model))
+            model = load_from(locate(settings.initial_model), self._model_class)
             _require_comparable(model, settings)
             earlier = np.array(model.clusterCenters())
-        return fit_centers(start(), objective, earlier)
-
-    def _initial_model(self, location: Location) -> M:
-        model: M = self._model_class.read().session(location.spark).load(model_folder(location).text)
-        return model
+        return partial(fit_centers, objective=objective, earlier=earlier)
 
 
 def _objective(euclidean: Objective, settings: Settings) -> Objective:

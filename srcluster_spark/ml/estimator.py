@@ -3,20 +3,28 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
-from srcluster_spark.errors import ResultWarning
-from srcluster_spark.fits.result import Fit
-from srcluster_spark.fits.run import Run, start_clock
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.source import Source
+from srcluster_spark.errors import ResultWarning, RowsChangedError
+from srcluster_spark.fits.result import Evaluation, Fit
+from srcluster_spark.fits.run import Run, row_format
 from srcluster_spark.ml.model import FittedModel, Learnt
 from srcluster_spark.ml.persistence import Stored
 from srcluster_spark.ml.summary import TrainingSummary
+from srcluster_spark.spark.opening import Needs, over_rows
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.spark.sessions import is_missing_call, require_frame
+from srcluster_spark.storage.locations import Location
 
 M = TypeVar("M", bound=FittedModel)
+Locate = Callable[[str], Location]
 
 
 class ResilientEstimator(Estimator[M], Stored, Generic[M]):
@@ -28,21 +36,59 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         return self._assign(params)
 
     @abstractmethod
-    def _run(self, dataset: DataFrame, start: Callable[[], Run]) -> Fit:
-        """Calls `start` only after its own checks, since that may read the rows."""
+    def _method(self, locate: Locate) -> Callable[[Run], Fit]:
+        """How to fit. Its own checks come first, before any row is read."""
 
     def _fit(self, dataset: DataFrame) -> M:
         settings = self._settings()
         settings.check_for(self._algorithm)
-        fit = self._run(dataset, partial(Run, dataset, settings, start_clock(settings)))
+        require_frame(dataset)
+        fit = self._run(dataset, Clock.start(settings.deadline), partial(locate, dataset.sparkSession))
         for message in fit.warnings:
             warnings.warn(message, ResultWarning, stacklevel=3)
-        return self.copy()._summarized(fit, dataset)
+        return self.copy()._summarized(dataset, fit)
 
-    def _summarized(self, fit: Fit, dataset: DataFrame) -> M:
-        model = self._model(fit)
-        model._summary = TrainingSummary(fit, model.copy(), dataset, lambda other: self._summarized(other, dataset))
+    def _run(
+        self, dataset: DataFrame, clock: Clock, locate: Locate, *, sampled: bool = False, exact_cost: bool = False
+    ) -> Fit:
+        settings, method = self._settings(), self._method(locate)
+
+        def fit(source: Source) -> Fit:
+            found = method(Run(source, settings, clock, sampled=sampled))
+            return found.evaluated(clock) if exact_cost else found
+
+        needs = Needs(settings.reader, several_passes=exact_cost or settings.standardize or settings.refine_passes > 0)
+        return over_rows(dataset, row_format(settings), needs, clock, fit)
+
+    def _summarized(self, dataset: DataFrame, fit: Fit) -> M:
+        model, is_pca = self._model(fit), fit.spectrum is not None
+        model._summary = TrainingSummary(
+            fit,
+            k=model.getK() if is_pca else len(fit.shape.points),
+            columns=(self._settings().features_col, model.getOutputCol() if is_pca else model.getPredictionCol()),
+            predict=partial(model.copy().transform, dataset),
+            evaluate=partial(self._evaluate, dataset, fit),
+            model_of=partial(self._summarized, dataset),
+        )
         return model
+
+    def _evaluate(self, dataset: DataFrame, fit: Fit) -> tuple[Evaluation, str | None]:
+        """The exact cost after the fit has ended, and perhaps a warning."""
+        clock, warning = Clock.start(self._settings().deadline), None
+        try:
+            return fit.evaluated(clock).known, None
+        except RowsChangedError as change:
+            warning = (
+                f"the DataFrame's rows are no longer those that were fitted ({change}). The summary's cost and counts "
+                "are of its rows now. To have them of the same, cache the DataFrame or write it before the fit."
+            )
+        except Exception as error:
+            if not is_missing_call(error):
+                raise
+        again = over_rows(
+            dataset, fit.source.row_format, Needs(), clock, lambda new: replace(fit, source=new).evaluated(clock)
+        )
+        return again.known, warning
 
     def _model(self, fit: Fit) -> M:
         # As in MLlib, a model has its estimator's uid, so that the estimator's Params can steer its transform.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,16 +11,16 @@ from pyspark.ml import Model
 from pyspark.sql import DataFrame
 
 from srcluster_spark.arrays import Matrix, Points, Vector
-from srcluster_spark.engine.race import Clock
-from srcluster_spark.engine.reading.decoding import LARGEST_VALUE, RowFormat
-from srcluster_spark.engine.reading.source import Source
-from srcluster_spark.engine.scoring import Output, add_columns
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.result import Fit, evaluate
 from srcluster_spark.fits.run import row_format
 from srcluster_spark.ml.persistence import Stored, from_table, to_table
 from srcluster_spark.ml.summary import TrainingSummary
 from srcluster_spark.solvers.shapes import Flats, Shape
+from srcluster_spark.sources.decoding import LARGEST_VALUE, RowFormat
+from srcluster_spark.spark.applying import Output, add_columns
+from srcluster_spark.spark.opening import Needs, over_rows
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,9 @@ class FittedModel(Model, Stored):
 
     def computeCost(self, dataset: DataFrame) -> float:
         """The exact cost of these rows, weighted by `weightCol` where that is set."""
-        source = Source(dataset, self._row_format(), "spark" if self._settings().reader == "spark" else "auto")
-        return evaluate(source, self._shape(), Clock()).tally.cost
+        needs, clock = Needs("spark" if self._settings().reader == "spark" else "auto"), Clock()
+        cost = partial(evaluate, shape=self._shape(), clock=clock)
+        return over_rows(dataset, self._row_format(), needs, clock, cost).tally.cost
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}: uid={self.uid}, k={self._value('k')}, numFeatures={self.numFeatures}"

@@ -8,17 +8,16 @@ from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.sql import DataFrame
 
 from srcluster_spark.arrays import Vector
-from srcluster_spark.engine.jvm_scoring import project_in_jvm
-from srcluster_spark.engine.scoring import Output
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.pca import fit_pca
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
-from srcluster_spark.ml.estimator import ResilientEstimator
+from srcluster_spark.ml.estimator import Locate, ResilientEstimator
 from srcluster_spark.ml.model import FittedModel
 from srcluster_spark.ml.params import FitArguments, FitParams, plain_param, setting_param
 from srcluster_spark.solvers.projection import Projection
 from srcluster_spark.solvers.shapes import Flats
+from srcluster_spark.spark.applying import Output, in_jvm
 
 
 class _PCAArguments(FitArguments, total=False):
@@ -89,7 +88,8 @@ class PCAModel(FittedModel, _PCAParams):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         projection, output = self._projection(), self.getOutputCol()
         if not (self.getDistanceCol() or self.getReconstructionCol()) and output and self._is_near_the_origin():
-            projected = project_in_jvm(dataset, self._row_format(), *projection.as_matrix_and_shift(), output)
+            arguments = dataset, self._row_format(), *projection.as_matrix_and_shift(), output
+            projected = in_jvm(dataset, lambda jvm: jvm.project_in_jvm(*arguments))
             if projected is not None:
                 return projected
         outputs = [
@@ -130,7 +130,7 @@ class PCA(ResilientEstimator[PCAModel], _PCAParams):
         super().__init__()
         self.setParams(**params)
 
-    def _run(self, dataset: DataFrame, start: Callable[[], Run]) -> Fit:  # noqa: ARG002
+    def _method(self, locate: Locate) -> Callable[[Run], Fit]:
         if self.getK() is None:
             raise InvalidInputError("PCA needs `k`, the number of components.")
-        return fit_pca(start())
+        return fit_pca

@@ -1,10 +1,12 @@
 """Stored estimators and models: one line of JSON as MLlib writes it, and for a model one Parquet table.
 
-The driver writes and reads both itself, so neither waits for an executor. docs/formats.md describes them.
+A classic driver writes and reads both itself, so neither waits for an executor. docs/formats.md describes them.
 """
 
 import json
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,10 +17,11 @@ from pyspark.sql import SparkSession
 
 from srcluster_spark import __version__
 from srcluster_spark.arrays import Matrix
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.publishing import publish
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.ml.params import WithAccessors
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.storage.locations import Location, WritableLocation
+from srcluster_spark.storage.publishing import publish
 
 FORMAT_VERSION = 1
 _METADATA = "metadata/part-00000"
@@ -46,7 +49,7 @@ S = TypeVar("S", bound=Stored)
 
 
 def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
-    """By their paths within the folder."""
+    """By their paths within the folder. The metadata comes last, so that a folder without it is no model."""
     instance._settings()  # what is stored must load
     metadata = {
         "class": stored_name(type(instance)),
@@ -92,16 +95,60 @@ def from_table(table: pa.Table) -> dict[str, Matrix]:
 
 def model_folder(location: Location) -> Location:
     """A model's own folder, from that or from the job's output."""
-    return location / "model" if (location / f"model/{_METADATA}").exists() else location
+    return location / "model" if _part(location / "model", _METADATA) else location
+
+
+def _part(folder: Location, name: str) -> Location | None:
+    """Where Spark's writer stored the file, its name goes on."""
+    if (folder / name).exists():
+        return folder / name
+    inner = folder / name.partition("/")[0]
+    found = [each for each in inner.names() if each.startswith("part-00000-")] if inner.exists() else []
+    return inner / found[0] if len(found) == 1 else None
 
 
 def stored_class(folder: Location) -> str:
-    if not (folder / _METADATA).exists():
+    return str(_metadata(folder)["class"])
+
+
+def _metadata(folder: Location) -> dict[str, Any]:
+    if not (file := _part(folder, _METADATA)):
         raise InvalidInputError(f"{folder.text} holds no model: it has no {_METADATA}. Check the path.")
+    with _damage(folder):
+        metadata: dict[str, Any] = json.loads(file.read())
+        return metadata | {"class": metadata["class"]}
+
+
+def load_from(location: Location, kind: type[S]) -> S:
+    folder = model_folder(location)
+    metadata = _metadata(folder)
+    if metadata["class"] != stored_name(kind):
+        raise InvalidInputError(f"{location.text} holds a {metadata['class']}, not a {stored_name(kind)}.")
+    with _damage(location):
+        if metadata["formatVersion"] > FORMAT_VERSION:
+            raise InvalidInputError(
+                f"{location.text} has format version {metadata['formatVersion']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade srcluster-spark."
+            )
+        data = None
+        if "model" in metadata:
+            data = pq.ParquetFile(pa.BufferReader((_part(folder, _DATA) or folder / _DATA).read())).read()
+        instance = kind._from_state(metadata.get("model", {}), data)
+        instance._resetUid(metadata["uid"])
+        instance._setDefault(**metadata["defaultParamMap"])
+        return instance._set(**metadata["paramMap"])
+
+
+@contextmanager
+def _damage(location: Location) -> Iterator[None]:
     try:
-        return str(json.loads((folder / _METADATA).read())["class"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InvalidInputError(f"{folder.text} is damaged ({error!r}). Restore it, or fit the model again.") from None
+        yield
+    except InvalidInputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
+        raise InvalidInputError(
+            f"{location.text} is damaged ({error!r}). Restore it, or fit the model again."
+        ) from None
 
 
 class _Writer(MLWriter):
@@ -111,12 +158,15 @@ class _Writer(MLWriter):
 
     def save(self, path: str) -> None:
         # MLWriter.save would delete the earlier model before the new one is written.
-        target = Location(self.sparkSession, str(path))
+        target = locate(self.sparkSession, str(path))
         if target.exists() and not self.shouldOverwrite:
             raise InvalidInputError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
         files = stored_files(self._instance, self.sparkSession)
-        with publish(target, overwrite=self.shouldOverwrite) as staged:
-            staged.write_all(files)
+        if isinstance(target, WritableLocation):
+            with publish(target, overwrite=self.shouldOverwrite) as staged:
+                staged.write_all(files)
+        else:
+            target.save(files, overwrite=self.shouldOverwrite)
 
 
 class _Reader(MLReader[S], Generic[S]):
@@ -125,28 +175,7 @@ class _Reader(MLReader[S], Generic[S]):
         self._kind = kind
 
     def load(self, path: str) -> S:
-        folder = model_folder(Location(self.sparkSession, str(path)))
-        if (found := stored_class(folder)) != stored_name(self._kind):
-            raise InvalidInputError(f"{path} holds a {found}, not a {stored_name(self._kind)}.")
-        try:
-            metadata = json.loads((folder / _METADATA).read())
-            self._check(path, metadata)
-            data = pq.ParquetFile(pa.BufferReader((folder / _DATA).read())).read() if "model" in metadata else None
-            instance = self._kind._from_state(metadata.get("model", {}), data)
-            instance._resetUid(metadata["uid"])
-            instance._setDefault(**metadata["defaultParamMap"])
-            return instance._set(**metadata["paramMap"])
-        except InvalidInputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
-            raise InvalidInputError(f"{path} is damaged ({error!r}). Restore it, or fit the model again.") from None
-
-    def _check(self, path: str, metadata: dict[str, Any]) -> None:
-        if metadata["formatVersion"] > FORMAT_VERSION:
-            raise InvalidInputError(
-                f"{path} has format version {metadata['formatVersion']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade srcluster-spark."
-            )
+        return load_from(locate(self.sparkSession, str(path)), self._kind)
 
 
 def stored_name(kind: type) -> str:

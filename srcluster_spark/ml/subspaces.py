@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Unpack
 
-from pyspark.sql import DataFrame
-
 from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.subspaces import fit_subspaces
 from srcluster_spark.ml.clustering import ClusterModel
-from srcluster_spark.ml.estimator import ResilientEstimator
+from srcluster_spark.ml.estimator import Locate, ResilientEstimator
 from srcluster_spark.ml.params import ClusteringArguments, ClusteringParams, setting_param
 
 
@@ -54,5 +52,5 @@ class SubspaceClustering(ResilientEstimator[SubspaceClusteringModel], _SubspaceP
         super().__init__()
         self.setParams(**params)
 
-    def _run(self, dataset: DataFrame, start: Callable[[], Run]) -> Fit:  # noqa: ARG002
-        return fit_subspaces(start())
+    def _method(self, locate: Locate) -> Callable[[Run], Fit]:
+        return fit_subspaces

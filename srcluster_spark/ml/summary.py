@@ -4,34 +4,37 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyspark.sql import DataFrame
 
 from srcluster_spark.engine.outcome import Recovery
-from srcluster_spark.engine.reading.columns import quoted
 from srcluster_spark.errors import InvalidInputError, ResultWarning
 from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
-from srcluster_spark.fits.run import start_clock
-
-if TYPE_CHECKING:
-    from srcluster_spark.ml.model import FittedModel
+from srcluster_spark.spark.columns import quoted
 
 
 class TrainingSummary:
     """The cost, the sizes and the row counts share one pass over the training rows, made on first use."""
 
-    def __init__(self, fit: Fit, model: "FittedModel", frame: DataFrame, model_of: Callable[[Fit], Any]) -> None:
-        self._fit, self._model, self._frame, self._model_of = fit, model, frame, model_of
+    def __init__(
+        self,
+        fit: Fit,
+        *,
+        k: int,
+        columns: tuple[str, str],
+        predict: Callable[[], DataFrame],
+        evaluate: Callable[[], tuple[Evaluation, str | None]],
+        model_of: Callable[[Fit], Any],
+    ) -> None:
+        self._fit, self._predict, self._evaluate, self._model_of = fit, predict, evaluate, model_of
         self.recovery: Recovery = fit.recovery
         self.guarantee: Guarantee = fit.guarantee
         self.reader: str = fit.source.reader  # "pyarrow" or "spark"
-        is_pca = fit.spectrum is not None
-        self.k: int = model.getK() if is_pca else len(fit.shape.points)
+        self.k = k
         self.numIter: int = fit.passes  # over the rows
-        self.featuresCol: str = model._settings().features_col
-        self.predictionCol: str = model.getOutputCol() if is_pca else model.getPredictionCol()
+        self.featuresCol, self.predictionCol = columns
 
     @property
     def trainingCost(self) -> float:
@@ -53,7 +56,7 @@ class TrainingSummary:
 
     @property
     def predictions(self) -> DataFrame:
-        return self._model.transform(self._frame)
+        return self._predict()
 
     @property
     def cluster(self) -> DataFrame:
@@ -80,7 +83,7 @@ class TrainingSummary:
 
     @cached_property
     def _evaluation(self) -> Evaluation:
-        evaluation = self._fit.evaluated(start_clock(self._model._settings())).known
-        if shortfall := evaluation.shortfall():
-            warnings.warn(shortfall, ResultWarning, stacklevel=4)
+        evaluation, warning = self._evaluate()
+        for message in filter(None, [warning, evaluation.shortfall()]):
+            warnings.warn(message, ResultWarning, stacklevel=4)
         return evaluation

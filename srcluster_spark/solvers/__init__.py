@@ -1,1 +1,1 @@
-"""The distance kernel and the weighted solvers. No Spark."""
+"""The weighted solvers. No Spark."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from srcluster_spark.arrays import NARROW_WIDTH, Matrix, Vector
-from srcluster_spark.solvers.scatter import Rows, dense_bytes, orthonormal, square_root, top_rows, triangular
+from srcluster_spark.kernels.scatter import Rows, dense_bytes, orthonormal, square_root, top_rows, triangular
 
 _DENSE_BYTES = 256 << 20  # a larger stack stays in its parts, and is only multiplied
 _QR_PRODUCTS = 1e9  # rows × d², past which QR would take a fair share of the fit

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, Points, Vector, is_sparse
-from srcluster_spark.solvers.distances import nearest, squared_norms
+from srcluster_spark.kernels.distances import nearest, squared_norms
+from srcluster_spark.kernels.sparse import nearest_sparse, offset_products
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sparse import nearest_sparse, offset_products
 
 _BLOCK_CELLS = 1 << 16
 

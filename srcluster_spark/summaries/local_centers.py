@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import WeightedPoints
-from srcluster_spark.solvers.distances import squared_norms
+from srcluster_spark.kernels.distances import squared_norms
+from srcluster_spark.solvers.centers.steps import step
+from srcluster_spark.solvers.centers.wide import solve_any_centers
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.pulls import step
 from srcluster_spark.solvers.shapes import Centers
-from srcluster_spark.solvers.sparse_centers import solve_any_centers
 from srcluster_spark.summaries.budget import require_room
 from srcluster_spark.summaries.coreset import Coreset
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import Sparse, Vector, WeightedPoints, chunks, is_sparse, row_cells
-from srcluster_spark.solvers.scatter import weighted_mean
+from srcluster_spark.kernels.scatter import weighted_mean
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srcluster_spark.arrays import Matrix, WeightedPoints, chunks, row_cells
-from srcluster_spark.solvers.pulls import Pull, pull_on
+from srcluster_spark.solvers.centers.steps import Pull, pull_on
 from srcluster_spark.solvers.shapes import Centers
 
 

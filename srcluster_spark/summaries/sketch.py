@@ -13,7 +13,7 @@ from itertools import chain
 import numpy as np
 
 from srcluster_spark.arrays import NARROW_WIDTH, Matrix, Vector, WeightedPoints, chunks, dense, is_sparse, row_cells
-from srcluster_spark.solvers.scatter import Rows, orthonormal, square_root, top_rows, triangular, weighted_mean
+from srcluster_spark.kernels.scatter import Rows, orthonormal, square_root, top_rows, triangular, weighted_mean
 from srcluster_spark.summaries.budget import CHUNK_BYTES, DEFAULT_BYTES, require_room
 
 DEFAULT_EPSILON = 0.1

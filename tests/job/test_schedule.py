@@ -7,18 +7,20 @@ import sys
 import pytest
 
 from srcluster_spark import InvalidInputError
-from srcluster_spark.engine import publishing
-from srcluster_spark.engine.files import Location
+from srcluster_spark.spark.classic.hadoop import HadoopLocation
+from srcluster_spark.storage import publishing
+from srcluster_spark.storage.locations import LocalLocation
 
 # Runs the job, and sends itself SIGKILL after a number of calls to a function. "two-step" is a file system on which
 # two folders cannot be exchanged at once.
 KILLED_JOB = """
 import os, signal, sys
-from srcluster_spark.engine import files, publishing
+from srcluster_spark.spark.classic.hadoop import HadoopLocation
+from srcluster_spark.storage import publishing
 from srcluster_spark.job.cli import main
 
 name, calls = sys.argv[1], int(sys.argv[2])
-owner = files.Location if name == "write" else publishing
+owner = HadoopLocation if name == "write" else publishing
 real = getattr(owner, name)
 
 def dying(*arguments):
@@ -70,12 +72,14 @@ def test_a_killed_job_leaves_one_whole_result(run_job, points, function, calls, 
     assert len((folder / "centers.csv").read_text().splitlines()) == 1 + k_left
 
 
-@pytest.fixture(params=["file", "viewfs"])
+@pytest.fixture(params=["file", "viewfs", "without java"])
 def target(request, spark, tmp_path):
     """The same folder by its local path, and through another of Hadoop's file systems."""
+    if request.param == "without java":
+        return LocalLocation(str(tmp_path / "out"))
     session = spark.newSession()
     session.conf.set(f"fs.viewfs.mounttable.{(table := f'test{abs(hash(tmp_path))}')}.link./data", tmp_path.as_uri())
-    return Location(session, str(tmp_path / "out") if request.param == "file" else f"viewfs://{table}/data/out")
+    return HadoopLocation(session, str(tmp_path / "out") if request.param == "file" else f"viewfs://{table}/data/out")
 
 
 @pytest.mark.parametrize("overwrite", [False, True])

@@ -16,8 +16,8 @@ CLEAN = "x,y\n1234.5,-2\n0.25,7\n3,1e3\n"
 def read(spark, tmp_path):
     def run(content, *flags):
         (tmp_path / "in.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-        with read_input(spark, parse(*BASE, "--input", tmp_path / "in.txt", *flags), Request()) as table:
-            return table.frame.columns, [tuple(row) for row in table.frame.collect()]
+        table = read_input(spark.newSession(), parse(*BASE, "--input", tmp_path / "in.txt", *flags), Request())
+        return table.frame.columns, [tuple(row) for row in table.frame.collect()]
 
     return run
 

@@ -5,7 +5,7 @@ from sklearn.metrics import silhouette_score
 
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, KMedian
 from srcluster_spark.errors import ResultWarning
-from srcluster_spark.solvers.silhouette import silhouettes
+from srcluster_spark.solvers.centers.silhouette import silhouettes
 from tests.data import blobs, center_bytes, frame_of, seeds, weighted
 
 

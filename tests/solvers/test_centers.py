@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from scipy.optimize import minimize
 from sklearn.cluster import KMeans
 
-from srcluster_spark.solvers.centers import solve_centers
-from srcluster_spark.solvers.distances import nearest
-from srcluster_spark.solvers.lloyd import Lloyd
+from srcluster_spark.kernels.distances import nearest
+from srcluster_spark.solvers.centers.lloyd import Lloyd
+from srcluster_spark.solvers.centers.search import solve_centers
 from srcluster_spark.solvers.objectives import Objective
 from tests.data import POWER, blobs, cost, objectives, seeds, weighted
 

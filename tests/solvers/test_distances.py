@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from srcluster_spark.solvers.distances import nearest, second_nearest
-from srcluster_spark.solvers.rough import Rough
+from srcluster_spark.kernels.distances import nearest, second_nearest
+from srcluster_spark.kernels.rough import Rough
 from tests.data import seeds
 
 

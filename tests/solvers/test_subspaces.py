@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from srcluster_spark.solvers.subspace_sampling import sample_for_subspaces, solve_subspaces
-from srcluster_spark.solvers.subspaces import FlatSpec
+from srcluster_spark.solvers.subspaces.alternation import FlatSpec
+from srcluster_spark.solvers.subspaces.sensitivity import sample_for_subspaces, solve_subspaces
 from tests.data import flat_cost, planted_flats, seeds, weighted
 
 

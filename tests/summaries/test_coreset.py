@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from srcluster_spark import InvalidInputError
 from srcluster_spark.arrays import union
 from srcluster_spark.coding.recovery import least_delta
+from srcluster_spark.solvers.centers.sampling import sample_for_centers
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.summaries.budget import DEFAULT_BYTES, SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 from tests.data import POWER, blobs, cost, objectives, seeds, weighted

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 
 from srcluster_spark.arrays import union
 from srcluster_spark.coding.recovery import least_delta
+from srcluster_spark.solvers.centers.sampling import sample_for_centers
 from srcluster_spark.solvers.objectives import Objective
-from srcluster_spark.solvers.sampling import sample_for_centers
 from srcluster_spark.summaries.budget import SummarySize
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.local_centers import LocalCenters

@@ -10,11 +10,11 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, DoubleType, StringType, StructField, StructType
 
-from srcluster_spark.engine.reading.columns import quoted
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.job.input.table import Request, Table, hidden_name
 from srcluster_spark.job.input.text.dialect import SAMPLE_BYTES, column_kind
 from srcluster_spark.job.input.text.encoding import decode_text, detect_encoding
+from srcluster_spark.spark.columns import quoted
 
 
 def read_json_lines(session: SparkSession, path: str, sample: bytes, file: str, request: Request) -> Table:

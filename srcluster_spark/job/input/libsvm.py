@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Iterable
+from functools import partial
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as sql
 
 from srcluster_spark.arrays import WeightedPoints
 from srcluster_spark.engine.passes import summarize_all
-from srcluster_spark.engine.reading.decoding import RowFormat
-from srcluster_spark.engine.reading.source import Source
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 from srcluster_spark.job.input.table import Request, Table
+from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.columns import literal
+from srcluster_spark.spark.opening import Needs, over_rows
 
 _NUMBER = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?"
+_LAST_INDEX = r"^[^#]* ([0-9]+):\S+\s*$"
 _LINE = re.compile(rf"{_NUMBER}(?: +[0-9]+:{_NUMBER})*")
 
 
@@ -30,13 +33,14 @@ def read_libsvm(session: SparkSession, path: str, request: Request) -> Table:
 
 def _count_features(session: SparkSession, path: str, request: Request) -> int:
     """Spark would find the largest index with a plain job, which a frozen executor could stall."""
-    last_index = sql.expr(r"try_cast(regexp_extract(value, '^[^#]* ([0-9]+):\\S+\\s*$', 1) AS DOUBLE)")
-    source = Source(session.read.text(path).select(last_index.alias("index")), RowFormat(("index",), None, True))
+    last_index = sql.expr(f"try_cast(regexp_extract(value, {literal(_LAST_INDEX)}, 1) AS DOUBLE)")
+    indices = session.read.text(path).select(last_index.alias("index"))
 
     def largest(batches: Iterable[WeightedPoints], _: object) -> int:
         return int(max((batch.points.max() for batch in batches), default=0))
 
-    found = summarize_all(source, largest, request.clock.halved(), "counting features")
+    count = partial(summarize_all, summarizer=largest, clock=request.clock.halved(), title="counting features")
+    found = over_rows(indices, RowFormat(("index",), None, True), Needs(), request.clock, count)
     if not found.complete:
         raise UnrecoverableError("the features of the LIBSVM input could not be counted in time. Raise `deadline`.")
     if not (width := max((answer.summary for answer in found.results), default=0)):

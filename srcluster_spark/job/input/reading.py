@@ -1,27 +1,29 @@
-"""Finds the input and its format, and opens it in a Spark session of its own."""
+"""Finds the input and its format, and opens it."""
 
-import json
 import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StructType
 
-from srcluster_spark.engine.failures import plain_errors
-from srcluster_spark.engine.files import Location
-from srcluster_spark.engine.reading.batching import guess_width, reader_settings
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.job.input.json_lines import read_json_lines
 from srcluster_spark.job.input.libsvm import looks_like_libsvm, read_libsvm
 from srcluster_spark.job.input.table import Request, Table
+from srcluster_spark.job.input.table_formats import refuse_table_formats
 from srcluster_spark.job.input.text.dialect import SAMPLE_BYTES, Overrides, detect_dialect
 from srcluster_spark.job.input.text.encoding import decode_text
 from srcluster_spark.job.input.text.reader import read_text
 from srcluster_spark.job.options import Options
+from srcluster_spark.job.places import input_path
+from srcluster_spark.spark.batching import guess_width, has_lists, reader_settings
+from srcluster_spark.spark.explaining import plain_errors
+from srcluster_spark.spark.paths import files_that_spark_reads, locate
+from srcluster_spark.spark.sessions import is_connect, launcher_for, supervised
 
 log = logging.getLogger(__name__)
 
@@ -35,49 +37,44 @@ _READING = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.legacy.javaCharsets": "true",  # Spark 4 refuses code pages without this
 }
+_SUMMARY_FILES = ("/_metadata", "/_common_metadata")  # Spark lists them, and takes Parquet's schema from them
+_SCHEMA_SETTINGS = ("spark.sql.parquet.mergeSchema", "spark.sql.files.ignoreCorruptFiles")
 
 
-@contextmanager
-def read_input(spark: SparkSession, options: Options, request: Request) -> Iterator[Table]:
-    """The table belongs to a new session, which is the active one within the block."""
-    session = spark.newSession()
-    given = dict(spark.sparkContext.getConf().getAll())
+def read_input(session: SparkSession, options: Options, request: Request) -> Table:
+    """Changes the session's settings."""
     for key, value in _READING.items():
-        session.conf.set(key, given.get(key, value))
-    activate = session._jsparkSession.setActiveSession
-    activate(session._jsparkSession)
-    try:
-        with plain_errors():
-            table = _open(session, options, request)
-        yield table
-    finally:
-        activate(spark._jsparkSession)
+        with suppress(PySparkException):  # some Connect servers fix theirs
+            session.conf.set(key, session.conf.get(key, None) or value)
+    with plain_errors():
+        return _open(session, options, request)
 
 
 def _open(session: SparkSession, options: Options, request: Request) -> Table:
-    path, kind = options["input"], options["format"]
-    found = [] if kind == "table" else Location(session, path).matches()
+    kind = options["format"]
+    path = options["input"] if kind == "table" else input_path(session, options["input"])
+    found = [] if kind == "table" else locate(session, path).matches()
     if not found:
         return Table(_catalog_table(session, path, is_certain=kind == "table"))
-    first = _first_file(Location(session, path), found)
-    name = first.path.getName()
-    kind = kind or _detect_format(name, first.read(8192, decompress=True))
+    seen: set[str] = set()
+    refuse_table_formats(found, seen)
+    files = files_that_spark_reads(session, path)
+    first, start = _first_file(session, path, files)
+    refuse_table_formats([first], seen)
+    kind = kind or _detect_format(first.name, start)
     if kind == "parquet":
-        frame = session.read.schema(_parquet_schema(first)).parquet(path)
-        for key, value in reader_settings(session, guess_width(frame, frame.schema)).items():
-            session.conf.set(key, value)
-        return Table(frame)
+        return Table(_read_parquet(session, path, first, files, request.clock))
     if kind == "orc":
-        return Table(session.read.orc(path))
+        return Table(_inferred(session, lambda reader: reader.orc(path), request.clock))
     if kind == "libsvm":
         log.info("reading LIBSVM")
         return read_libsvm(session, path, request)
-    sample = first.read(SAMPLE_BYTES, decompress=True)
+    sample = first.start(SAMPLE_BYTES)
     if kind == "json":
         log.info("reading JSON Lines")
-        return read_json_lines(session, path, sample, name, request)
+        return read_json_lines(session, path, sample, first.name, request)
     given = Overrides(*(options[key] for key in ("encoding", "delimiter", "decimal", "header", "title-lines")))
-    dialect = detect_dialect(sample, name, given)
+    dialect = detect_dialect(sample, first.name, given)
     log.info("reading text: %s", dialect.describe())
     return read_text(session, path, dialect, request)
 
@@ -106,39 +103,40 @@ def _catalog_table(session: SparkSession, name: str, *, is_certain: bool) -> Dat
     if is_certain:
         raise InvalidInputError(f"the table {name} does not exist. Check its name, and Spark's catalog settings.")
     raise InvalidInputError(
-        f"the input {name} does not exist. Check the path; it was taken as {Location(session, name).path}."
+        f"the input {name} does not exist. Check the path; it was taken as {locate(session, name).address}."
     )
 
 
-def _first_file(pattern: Location, found: list[Any]) -> Location:
-    """The first that Spark would read."""
-    waiting = [(status, True) for status in reversed(found)]
-    while waiting:
-        status, is_named = waiting.pop()
-        name = status.getPath().getName()
-        hidden = name.startswith(".") or (name.startswith("_") and "=" not in name)
-        if status.isDirectory() and (is_named or not hidden):
-            folder = pattern.at(status.getPath())
-            if (folder / "_delta_log").exists():
-                raise InvalidInputError(
-                    f"{folder.text} is a Delta table, whose files include deleted rows.\n"
-                    "Read it through the catalog: --format table --input 'delta.`PATH`'."
-                )
-            with folder.errors("list"):
-                inside = sorted(folder.system.listStatus(folder.path), key=lambda each: each.getPath().getName())
-            waiting += [(each, False) for each in reversed(inside)]
-        elif not hidden and status.getLen():
-            return pattern.at(status.getPath())
+def _first_file(session: SparkSession, path: str, files: list[str]) -> tuple[Any, bytes]:
+    """The first that is not empty, and how it starts."""
+    for file in files:
+        if not file.endswith(_SUMMARY_FILES) and (start := (first := locate(session, file)).start(8192)):
+            return first, start
     raise InvalidInputError(
-        f"the input {pattern.text} has no rows: it is empty. (Spark passes over names that start with . or _.)"
+        f"the input {path} has no rows: it is empty. (Spark passes over names that start with . or _, and over folders "
+        "within it whose names are not like day=1. To read those, name them with a *.)"
     )
 
 
-def _parquet_schema(file: Location) -> StructType:
-    """As Spark infers it, from the first file's footer, but without a job."""
-    jvm: Any = file.spark._jvm
-    footer = jvm.org.apache.parquet.hadoop.Footer(file.path, file.parquet_footer())
-    sparks = jvm.org.apache.spark.sql.execution.datasources.parquet
-    with file.errors("read as Parquet"):
-        converter = sparks.ParquetToSparkSchemaConverter(file.spark._jsparkSession.sessionState().conf())
-        return StructType.fromJson(json.loads(sparks.ParquetFileFormat.readSchemaFromFooter(footer, converter).json()))
+def _read_parquet(session: SparkSession, path: str, first: Any, files: list[str], clock: Clock) -> DataFrame:
+    if is_connect(session):
+        return _inferred(session, lambda reader: reader.parquet(path), clock)
+    from srcluster_spark.spark.classic import footers  # noqa: PLC0415 (pyspark-client has no py4j)
+
+    is_set = (str(session.conf.get(key)).strip().lower() == "true" for key in _SCHEMA_SETTINGS)
+    if any(is_set) or any(file.endswith(_SUMMARY_FILES) for file in files):
+        frame = _inferred(session, lambda reader: reader.parquet(path), clock)
+    else:  # Spark would take the first file's schema, in a job
+        frame = session.read.schema(footers.schema_of(first)).parquet(path)
+    width = guess_width(frame, frame.schema, footers.values_per_row(frame) if has_lists(frame.schema) else 0)
+    for key, value in reader_settings(session, width).items():
+        session.conf.set(key, value)
+    return frame
+
+
+def _inferred(session: SparkSession, read: Callable[[Any], DataFrame], clock: Clock) -> DataFrame:
+    """With the schema that Spark finds, in a job that is raced."""
+    schema = supervised(
+        launcher_for(session), lambda: read(session.read).schema, "finding the schema", clock, copies=True
+    )
+    return read(session.read.schema(schema))

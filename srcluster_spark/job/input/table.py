@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 
-from srcluster_spark.engine.race import Clock
-from srcluster_spark.engine.reading.columns import holds_features, quoted
+from srcluster_spark.engine.clock import Clock
 from srcluster_spark.errors import InvalidInputError, listed
+from srcluster_spark.spark.columns import holds_features, named, quoted
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,8 @@ class Table:
     def default_features(self, weight: str | None) -> list[str]:
         if self.features:
             return self.features
-        fields = [each for each in self.frame.schema if each.name.lower() != (weight or "").lower()]
+        weights = named(weight or "", self.frame.columns)
+        fields = [each for each in self.frame.schema if each.name not in weights]
         features = [each.name for each in fields if holds_features(each.dataType)]
         others = listed(f'"{each.name}"' for each in fields if not holds_features(each.dataType))
         if not features:

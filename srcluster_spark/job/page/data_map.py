@@ -8,8 +8,8 @@ import numpy as np
 from srcluster_spark.arrays import Matrix, Points, WeightedPoints, dense
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.job.page.charts import Axis, Chart, colour
+from srcluster_spark.kernels.scatter import Rows, orthonormal, weighted_mean
 from srcluster_spark.solvers.pca import with_fixed_signs
-from srcluster_spark.solvers.scatter import Rows, orthonormal, weighted_mean
 from srcluster_spark.solvers.shapes import Flats
 
 _NUMBERED = 60  # more centers would hide the rows, and each other

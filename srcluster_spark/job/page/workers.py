@@ -70,7 +70,7 @@ def timeline(recovery: Recovery) -> Chart | None:
     by_executor: defaultdict[str, list[tuple[float, AttemptRecord]]] = defaultdict(list)
     for attempt in sorted(recovery.attempts, key=lambda each: each.started or 0):
         if attempt.started is not None:
-            by_executor[str(attempt.executor)].append((attempt.started, attempt))
+            by_executor[attempt.executor or attempt.host or "unknown"].append((attempt.started, attempt))
     if not by_executor:
         return None
     bars, firsts, lanes = [], {}, 0.0
@@ -90,16 +90,16 @@ def timeline(recovery: Recovery) -> Chart | None:
     caption = "Each bar is one attempt of a worker to send its summary."
     caption += f" Attempts that never got a slot, and are not shown: {waited:,}." * bool(waited)
     seconds = Axis.around("seconds since the fit began", [(started, each.ended) for _, started, each in bars])
-    legend = {"answered": "answered", "cancelled": "outrun or not waited for"}
+    legend = {"answered": "answered", "cancelled": "outrun, failed or not waited for"}
     executors = Axis("executor", lanes - 0.2, -0.2, names=names)
     chart = Chart("timeline", "When the workers ran", caption, seconds, executors, TOP + BOTTOM + int(height), legend)
     for top, started, attempt in sorted(bars, key=lambda bar: bar[2].outcome):
-        who = (
-            f"worker {attempt.worker}{', a copy,' * bool(attempt.copy)} on executor {attempt.executor} ({attempt.host})"
-        )
+        where = f" on executor {attempt.executor}" * bool(attempt.executor) + f" ({attempt.host})" * bool(attempt.host)
+        who = f"worker {attempt.worker}{', a copy,' * bool(attempt.copy)}{where}"
         hint = f"{who}: {attempt.outcome} after {attempt.ended - started:.2f} s"
         roomy = bool(height / lanes > 12 and chart.across(attempt.ended) - chart.across(started) > 30)
-        chart.box(attempt.outcome + " edged" * roomy, (started, attempt.ended), (top + 0.08, top + 0.92), hint)
+        style = "answered" if attempt.outcome == "answered" else "cancelled"
+        chart.box(style + " edged" * roomy, (started, attempt.ended), (top + 0.08, top + 0.92), hint)
         if roomy:
             place = {"x": chart.across(started) + 5, "y": chart.down(top + 0.5) + 4}
             chart.add("text", "worker", "", str(attempt.worker), **place)

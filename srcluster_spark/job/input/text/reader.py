@@ -6,10 +6,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StringType, StructField, StructType
 
-from srcluster_spark.engine.reading.columns import quoted
 from srcluster_spark.job.input.table import Request, Table, hidden_name
 from srcluster_spark.job.input.text.dialect import Dialect, Row
 from srcluster_spark.job.input.text.numbers import MINUS, SPACES, NumberStyle, is_number
+from srcluster_spark.spark.columns import literal, quoted
 
 _PADDING = SPACES + "\x1a\ufeff"
 _COMPARED_CELLS = 32  # enough to tell a title or header from a row
@@ -103,11 +103,11 @@ def _is_row(dialect: Dialect, above: list[Row]) -> Column:
     cases = []
     for row in above:
         padded = [*row, *[""] * width][: min(width, _COMPARED_CELLS)]
-        same = " AND ".join(f"{_trimmed(f'c{index}')} = {_literal(text)}" for index, text in enumerate(padded))
+        same = " AND ".join(f"{_trimmed(f'c{index}')} = {literal(text)}" for index, text in enumerate(padded))
         cases.append(f"WHEN {same} THEN false")
     # A later file with the same columns in another order would be misread without a sign.
     names = ", ".join(
-        _literal(name) for name in (dialect.header or [])[:_COMPARED_CELLS] if name and not is_number(name)
+        literal(name) for name in (dialect.header or [])[:_COMPARED_CELLS] if name and not is_number(name)
     )
     numeric = [index for index, kind in enumerate(dialect.kinds) if kind == "number"][:4]
     if names and numeric:
@@ -119,20 +119,16 @@ def _is_row(dialect: Dialect, above: list[Row]) -> Column:
 
 
 def _trimmed(cell: str) -> str:
-    return f"coalesce(btrim({cell}, {_literal(_PADDING)}), '')"
+    return f"coalesce(btrim({cell}, {literal(_PADDING)}), '')"
 
 
 def _number(style: NumberStyle) -> str:
     """Of `cell`. The first case is only a quick way for the most common spelling."""
     cell = _trimmed("cell")
-    plain = f"translate({cell}, {_literal(style.decimal + MINUS + style.grouping)}, '.-')"
+    plain = f"translate({cell}, {literal(style.decimal + MINUS + style.grouping)}, '.-')"
     fraction = "([.][0-9]+)?" * (style.decimal == ".")
     return (
         f"CASE WHEN cell RLIKE '^-?[0-9]+{fraction}$' THEN try_cast(cell AS DOUBLE) "
-        f"WHEN {cell} RLIKE {_literal(f'^(?:{style.pattern})$')} THEN try_cast({plain} AS DOUBLE) "
+        f"WHEN {cell} RLIKE {literal(f'^(?:{style.pattern})$')} THEN try_cast({plain} AS DOUBLE) "
         f"WHEN {cell} RLIKE '(?i)^[-+]?(nan|inf|infinity)$' THEN try_cast({cell} AS DOUBLE) END"
     )
-
-
-def _literal(text: str) -> str:
-    return "'" + "".join(char if char.isalnum() or char > "\uffff" else f"\\u{ord(char):04x}" for char in text) + "'"

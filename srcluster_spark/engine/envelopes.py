@@ -1,0 +1,24 @@
+"""A task's result on its way to the driver."""
+
+import pickle
+from collections.abc import Iterable
+from typing import Any
+
+from srcluster_spark.engine.backend import Task
+from srcluster_spark.errors import InvalidInputError, RowsChangedError, UnsureError
+
+
+def seal(task: Task[Any], rows: Iterable[Any]) -> bytes:
+    """An error that every attempt would meet travels as a value, so that Spark neither retries nor logs it."""
+    try:
+        outcome = task(rows)
+    except (InvalidInputError, RowsChangedError, UnsureError) as error:
+        outcome = error
+    return pickle.dumps(outcome, protocol=5)
+
+
+def unseal(envelope: bytes) -> Any:
+    outcome = pickle.loads(envelope)  # from our own task, as with any PySpark result
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome

@@ -1,0 +1,55 @@
+"""Where the job's paths lead. Under Spark Connect there are two machines: this one, and the server."""
+
+import re
+import uuid
+from contextlib import suppress
+
+from pyspark.sql import SparkSession
+
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.spark.sessions import is_connect
+from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation
+
+
+def input_path(spark: SparkSession, path: str) -> str:
+    """Spark reads it. A relative path starts from this program's folder, if the server sees the same there."""
+    if (here := _on_this_machine(spark, path)) and here.matches() and locate(spark, here.address).matches():
+        return here.address
+    return path
+
+
+def readable(spark: SparkSession, path: str) -> Location:
+    """On this machine if it is there."""
+    here = _on_this_machine(spark, path)
+    return here if here and here.matches() else locate(spark, path)
+
+
+def fit_output(spark: SparkSession, path: str) -> WritableLocation:
+    output = _on_this_machine(spark, path) or locate(spark, path)
+    if not isinstance(output, WritableLocation):
+        raise InvalidInputError(
+            f"with --remote, fit writes its result on this machine, so it cannot go to {path}.\n"
+            "Give a local or mounted --output, and copy the folder afterwards."
+        )
+    return output
+
+
+def predict_output(spark: SparkSession, path: str) -> Location:
+    """Spark writes it. This program can stage and publish it only where it sees the same folder."""
+    if here := _on_this_machine(spark, path):
+        folder = next(each for each in map(here.at, here.parents()) if each.exists())
+        probe = folder / f".srcluster-probe-{uuid.uuid4().hex}"
+        with suppress(InvalidInputError):
+            try:
+                probe.write(b"")
+                if locate(spark, probe.address).exists():
+                    return here
+            finally:
+                probe.delete()
+    return locate(spark, path)
+
+
+def _on_this_machine(spark: SparkSession, path: str) -> LocalLocation | None:
+    """Only under Connect: a classic driver is on this machine anyway, and knows Hadoop's default file system."""
+    return LocalLocation(path) if is_connect(spark) and not re.match(r"(?!file:)[a-zA-Z][\w+.-]*:/", path) else None

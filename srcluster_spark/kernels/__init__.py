@@ -1,0 +1,1 @@
+"""Distances, sums, scatter matrices and sparse products. No Spark."""

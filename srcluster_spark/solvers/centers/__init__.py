@@ -1,0 +1,1 @@
+"""k-median and k-means."""

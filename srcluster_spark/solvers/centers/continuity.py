@@ -1,0 +1,30 @@
+"""Today's centers under yesterday's numbers."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, WeightedPoints
+from srcluster_spark.kernels.distances import pairwise
+from srcluster_spark.solvers.centers.wide import descend_any
+from srcluster_spark.solvers.objectives import Objective
+from srcluster_spark.solvers.shapes import Centers
+
+_PRICE_OF_STABILITY = 0.004  # of the cost on the summaries; the rest of the promised 1 % is for their error
+
+
+def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective: Objective) -> Matrix:
+    """The descent from the earlier centers if it is about as good as the cold start; otherwise that, renumbered.
+
+    Centers beyond the earlier ones get the next numbers. An earlier center with no successor stays, with no rows.
+    """
+    from scipy.optimize import linear_sum_assignment  # noqa: PLC0415 (slow to import, and rarely needed)
+
+    def cost(centers: Matrix) -> float:
+        return float(data.weights @ objective.costs(Centers(centers, objective).nearest(data.points)[1]))
+
+    earlier = objective.admissible(earlier)
+    numbers, successors = linear_sum_assignment(pairwise(earlier, cold))
+    new = np.delete(cold, successors, axis=0)
+    renumbered = np.vstack([earlier, new])
+    renumbered[numbers] = cold[successors]
+    warm = descend_any(data, np.vstack([earlier, new]), objective)
+    return warm if cost(warm) <= (1 + _PRICE_OF_STABILITY) * cost(cold) else renumbered

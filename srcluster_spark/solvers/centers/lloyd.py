@@ -1,0 +1,119 @@
+"""Lloyd's descent, for any objective. It touches only the clusters that a change can reach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Indices, Mask, Matrix, Vector, WeightedPoints
+from srcluster_spark.kernels.distances import pairwise, squared_offsets
+from srcluster_spark.kernels.rough import Rough
+from srcluster_spark.solvers.centers.steps import step
+from srcluster_spark.solvers.objectives import Objective
+
+
+@dataclass(frozen=True)
+class Clustering:
+    centers: Matrix  # (k, d)
+    labels: Indices  # (n,) the nearest center, or one that is about 0.1 % farther
+    squared: Vector  # (n,) the squared distance to it
+
+
+class Lloyd:
+    """Descents on one data set. `work` counts their effort, so that a search can stop without looking at a clock."""
+
+    def __init__(self, data: WeightedPoints, objective: Objective) -> None:
+        self.data = data
+        self.objective = objective
+        self.rough = Rough(data.points)
+        self.work = 0.0
+
+    def assign(self, centers: Matrix) -> Clustering:
+        labels, _ = self.nearest(centers)
+        return Clustering(centers, labels, self.squared(centers, labels))
+
+    def nearest(
+        self, centers: Matrix, rows: Indices | None = None, other_than: Indices | None = None
+    ) -> tuple[Indices, Vector]:
+        """As `Rough.nearest`."""
+        labels, squared = self.rough.nearest(centers, rows, other_than=other_than)
+        self.work += 30_000 + len(labels) * (10 + self.data.width / 2 + len(centers) * (0.3 + self.data.width / 40))
+        return labels, squared
+
+    def squared(self, centers: Matrix, labels: Indices, rows: Indices | None = None) -> Vector:
+        """The exact squared distances of these rows, or of all, to the centers that their labels name."""
+        self.work += len(labels) * (15 + self.data.width)
+        return squared_offsets(self.data.points, centers, labels, rows)
+
+    def costs(self, clustering: Clustering) -> Vector:
+        """Each point's weighted cost."""
+        return self.data.weights * self.objective.costs(clustering.squared)
+
+    def cost(self, clustering: Clustering) -> float:
+        return float(self.costs(clustering).sum())
+
+    def descend(self, start: Clustering, *, tolerance: float, steps: int, changed: Mask | None = None) -> Clustering:
+        """Alternate center steps and new labels until a step gains less than `tolerance` of a mean cluster's cost.
+
+        `changed` (k,) marks the clusters that are not yet settled; the default is all.
+        """
+        centers, labels, squared = start.centers, start.labels.copy(), start.squared.copy()
+        count, costs = len(centers), self.objective.costs
+        active = np.ones(count, dtype=bool) if changed is None else changed
+        for _ in range(steps):
+            rows = np.flatnonzero(active[labels])
+            own, before = labels[rows], squared[rows]
+            stepped = step(centers, self.data, own, before, self.objective, rows)
+            centers = np.where(active[:, None], stepped, centers)
+            squared[rows] = after = self.squared(centers, own, rows)
+            gains = np.bincount(own, (costs(before) - costs(after)) * self.data.weights[rows], count)
+            self.work += 150_000 + 10 * len(labels) + 10 * centers.size + len(rows) * (20 + self.data.width)
+
+            traded = self._relabel(centers, labels, squared, moved=active)
+            enough = tolerance * (costs(squared) * self.data.weights).sum() / count
+            if gains.sum() <= enough:
+                break
+            active = traded | (gains > enough / count)
+        return Clustering(centers, labels, squared)
+
+    def offer(self, centers: Matrix, labels: Indices, squared: Vector, among: Indices, rows: Indices | None) -> Mask:
+        """Let these rows, or all, take one of the centers `among` where that is closer than their own.
+
+        Labels and squared distances change in place. Returns the clusters that won or lost points.
+        """
+        found, rough = self.nearest(centers[among], rows)
+        rows, found = np.arange(len(labels)) if rows is None else rows, among[found]
+        hopeful = (found != labels[rows]) & (rough < 1.001 * squared[rows])
+        rows, found = rows[hopeful], found[hopeful]
+        exact = self.squared(centers, found, rows)
+        closer = exact < squared[rows]
+        rows, found = rows[closer], found[closer]
+        traded = np.zeros(len(centers), dtype=bool)
+        traded[labels[rows]] = traded[found] = True
+        labels[rows], squared[rows] = found, exact[closer]
+        return traded
+
+    def _relabel(self, centers: Matrix, labels: Indices, squared: Vector, moved: Mask) -> Mask:
+        """Bring labels and squared distances up to date, in place. Returns the clusters that won or lost points."""
+        movers, everyone = np.flatnonzero(moved), np.arange(len(centers))
+        least = _gaps(centers, movers)
+        # By the triangle inequality, no center takes a point that lies within half the gap to it.
+        exposed = 4 * squared > least[labels]
+        stayed = exposed & ~moved[labels]
+        if np.count_nonzero(stayed) * (len(centers) - len(movers)) * (12 + self.data.width) < 2e6:
+            return self.offer(centers, labels, squared, everyone, np.flatnonzero(exposed))
+        traded = self.offer(centers, labels, squared, everyone, np.flatnonzero(exposed & ~stayed))
+        # A point whose own center stayed can only go to one that moved. Picking out most rows costs more than it saves.
+        rows = None if stayed.mean() > 0.5 else np.flatnonzero(stayed)
+        return traded | self.offer(centers, labels, squared, movers, rows)
+
+
+def _gaps(centers: Matrix, movers: Indices) -> Vector:
+    """Each center's squared distance to the nearest other, leaving out pairs of which neither has moved."""
+    least = np.full(len(centers), np.inf)
+    for start in range(0, len(movers), 256):  # all pairs of 10,000 centers would take 800 MB
+        some = movers[start : start + 256]
+        gaps = pairwise(centers[some], centers)
+        gaps[np.arange(len(some)), some] = np.inf
+        least = np.minimum(least, gaps.min(axis=0))
+        least[some] = gaps.min(axis=1)
+    return least

@@ -1,0 +1,90 @@
+"""Weighted k-median and k-means: restarts and swaps on a sample, then a descent on all the points."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, WeightedPoints, distinct_rows
+from srcluster_spark.solvers.centers.lloyd import Clustering, Lloyd
+from srcluster_spark.solvers.centers.sampling import sample_for_centers
+from srcluster_spark.solvers.centers.seeding import seed_centers
+from srcluster_spark.solvers.centers.swaps import PROPOSALS, cover, swap
+from srcluster_spark.solvers.objectives import Objective
+
+# Effort is in Lloyd.work's units, which are about a nanosecond each.
+_RESTART_EFFORT = 8e8
+_SEARCH_EFFORT = 2e9  # or a few times that of its first descent
+_GREEDY_CELLS = 3e8  # k × points × d; greedy seeding reads all points for each center
+_POLISH_EFFORT = 3e8
+_MOST_RESTARTS = 8  # fewer for a large k, where swaps do their work
+_PATIENCE = 6  # single swaps that fail in a row before a search ends
+_WORTHWHILE = 1e-4  # the share of the cost that a swap must save to count as progress
+
+
+def solve_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator) -> Matrix:
+    """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points."""
+    data = merge_duplicates(data.scaled(1 / data.weights.max()))
+    if len(data) <= k:
+        return objective.admissible(data.points)
+    searcher = Lloyd(sample_for_centers(data, max(6000, 60 * k), rng, k, objective), objective)
+    found = [_search(searcher, k, rng)]
+    while len(found) < min(_MOST_RESTARTS, 190 // k) and searcher.work < _RESTART_EFFORT:
+        found.append(_search(searcher, k, rng))
+    lloyd = Lloyd(data, objective)
+    best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
+    if len(data) > len(searcher.data) and k > 1:
+        # In many dimensions a sample overstates what splitting a large cluster saves, at the expense of small ones.
+        best = lloyd.descend(best, tolerance=1e-2, steps=3)
+        if lloyd.cost(best) > 0:
+            best = min(best, cover(lloyd, best, 1 + k // 16, rng), key=lloyd.cost)
+    return settle(lloyd, best)
+
+
+def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
+    """Equal points as one, with the sum of their weights, in the order of their first appearance."""
+    first, inverse = distinct_rows(data.points)
+    if len(first) == len(data):
+        return data
+    return WeightedPoints(data.points[first], np.bincount(inverse, data.weights).astype(float))
+
+
+def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
+    start, size = lloyd.work, len(lloyd.data)
+    greedy = k * size * lloyd.data.width < _GREEDY_CELLS
+    trials = 2 + int(np.log(k)) if greedy else 1
+    seeds, _ = seed_centers(lloyd.data, k, lloyd.objective, rng, trials=trials, rough=lloyd.rough)
+    lloyd.work += k * size * (30 + lloyd.data.width / 2) * greedy
+    best = lloyd.descend(lloyd.assign(lloyd.objective.admissible(seeds)), tolerance=1e-2, steps=30)
+    limit = start + max(_SEARCH_EFFORT, 4 * (lloyd.work - start))
+    count, failures = min(k, 3 + k // (12 if greedy else 5)), 0
+    savings = np.full(len(PROPOSALS), 1e-3)  # what each kind of proposal saved of late
+    # In few dimensions a swap is cheap, and many clusters that touch leave many places to try.
+    patience = max(_PATIENCE, k // 3) if lloyd.data.width <= 4 else _PATIENCE
+    while k > 1 and failures < patience and lloyd.cost(best) > 0 and lloyd.work < limit:
+        kind = int(savings.argmax() if savings.max() > _WORTHWHILE else rng.integers(len(PROPOSALS)))
+        tried = swap(lloyd, best, count, PROPOSALS[kind], rng)
+        savings[kind] = 1 - lloyd.cost(tried) / lloyd.cost(best)
+        if savings[kind] > _WORTHWHILE:
+            failures = 0
+        elif count > 1:
+            count = count * 2 // 3
+        else:
+            failures += 1
+        best = min(best, tried, key=lloyd.cost)
+    return best
+
+
+def _start_from(centers: Matrix, lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
+    best = lloyd.assign(lloyd.objective.admissible(centers))
+    if len(centers) < k:  # the sample had fewer distinct points than the data
+        added, _ = seed_centers(lloyd.data, k - len(centers), lloyd.objective, rng, trials=1, squared=best.squared)
+        best = lloyd.assign(lloyd.objective.admissible(np.vstack([centers, added])))
+    return best
+
+
+def settle(lloyd: Lloyd, best: Clustering) -> Matrix:
+    """The centers at the bottom of the descent."""
+    while True:
+        before = lloyd.cost(best)
+        best = lloyd.descend(best, tolerance=1e-14, steps=5)
+        # Small inputs are taken to the last digits. Past the effort, only a real gain is worth more steps.
+        if lloyd.cost(best) >= before * (1 - (1e-14 if lloyd.work < _POLISH_EFFORT else 5e-4)):
+            return best.centers

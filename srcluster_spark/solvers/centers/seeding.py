@@ -1,0 +1,67 @@
+"""k-means++: new centers drawn from the points in proportion to their cost."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
+from srcluster_spark.kernels.distances import squared_norms
+from srcluster_spark.kernels.rough import Rough
+from srcluster_spark.solvers.objectives import Objective
+
+_DRAWS_AT_ONCE = 16
+
+
+def draw(scores: Vector, count: int, rng: np.random.Generator) -> Indices:
+    """Indices drawn with replacement, in proportion to scores that are not all zero."""
+    running = np.cumsum(scores)
+    drawn: Indices = running.searchsorted((1 - rng.random(count)) * running[-1])
+    return drawn
+
+
+def seed_centers(
+    data: WeightedPoints,
+    count: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    *,
+    trials: int,
+    squared: Vector | None = None,
+    rough: Rough | None = None,
+) -> tuple[Matrix, Vector]:
+    """`count` new centers, each the best of `trials` draws, and roughly the squared distances that remain.
+
+    `squared` holds the points' squared distances to the centers that exist already. Fewer than `count` come back only
+    when every point sits on a center.
+    """
+    rough = rough or Rough(data.points)
+    chosen: list[int] = []
+    scores = data.weights if squared is None else data.weights * objective.costs(squared)
+    remaining = np.full(len(data), np.inf) if squared is None else squared
+    while len(chosen) < count and scores.any():
+        if trials > 1:
+            rows = draw(scores, trials, rng)
+            options = rough.to(data.points[rows])
+            best = [(objective.costs(np.minimum(options, remaining)) @ data.weights).argmin()]
+            rows, options = rows[best], options[best]
+        else:
+            rows = draw(scores, min(_DRAWS_AT_ONCE, count - len(chosen)) if np.isfinite(remaining[0]) else 1, rng)
+            rows = rows[_as_if_in_turn(data.points[rows], remaining[rows], objective, rng)]
+            options = rough.to(data.points[rows])
+        chosen.extend(rows)
+        remaining = np.minimum(remaining, rough.mended(options, data.points[rows]))
+        scores = data.weights * objective.costs(remaining)
+    return data.points[chosen], remaining
+
+
+def _as_if_in_turn(points: Matrix, squared: Vector, objective: Objective, rng: np.random.Generator) -> list[int]:
+    """Which of these simultaneous draws to keep: each with the share of its cost that the earlier ones leave it.
+
+    That is rejection sampling, so the kept ones are distributed as in plain k-means++, for one pass over the points.
+    """
+    needed = objective.costs(squared) * rng.random(len(points))
+    kept, left = [0], squared
+    for index in range(1, len(points)):
+        if kept[-1] == index - 1:
+            left = np.minimum(left, squared_norms(points - points[index - 1]))
+        if objective.costs(left[index]) > needed[index]:
+            kept.append(index)
+    return kept

@@ -1,0 +1,1 @@
+"""k flats of dimension r."""

@@ -1,0 +1,1 @@
+"""Files to Arrow to NumPy, on a worker. No Spark."""

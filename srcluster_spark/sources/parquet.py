@@ -1,0 +1,194 @@
+"""Reads a task's Parquet splits with PyArrow, to the rows that Spark would give. Runs on the workers, without Spark."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import numpy as np
+import pyarrow as pa
+
+from srcluster_spark.errors import UnsureError
+from srcluster_spark.sources import arrow
+
+_BATCH_CELLS = 1 << 17  # a megabyte, which stays in the cache
+_LEAST_ROWS = 2048  # of plain columns, each of which costs some microseconds per batch
+_BUFFER_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A range of a file's bytes, as Spark planned it."""
+
+    split: int
+    uri: str
+    start: int
+    length: int
+    file_size: int
+    constants: dict[str, float | None]  # the partition columns that are wanted
+
+
+@dataclass(frozen=True)
+class Wanted:
+    name: str
+    stored: pa.DataType  # what Spark expects the file to hold
+    given: pa.DataType  # what the task gets
+
+
+@dataclass(frozen=True)
+class FromParquet:
+    pieces: list[Piece]
+    columns: list[Wanted]
+    vector_parts: list[int]  # for each column of the task: how many of those it is a vector of, or 0 for one as it is
+    match_case: bool
+
+    def __call__(self, frames: Iterable[bytes]) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Whatever goes wrong is left to Spark's reader, which then either reads the file or says why not."""
+        list(frames)  # there are none, but Spark reuses only a process that has read to their end
+        for piece in self.pieces:
+            try:
+                for batch in self._read(piece):
+                    yield piece.split, batch
+            except (pa.ArrowException, OSError, ImportError, UnsureError) as error:
+                cause = str(error).strip().partition("\n")[0].rstrip(".")
+                raise UnsureError(f"{unquote(piece.uri)}: {cause}") from None
+
+    def _read(self, piece: Piece) -> Iterator[pa.RecordBatch]:
+        from pyarrow.parquet import ParquetFile  # noqa: PLC0415 (only this reader pays for it)
+
+        with _open(piece.uri) as stream:
+            if stream.size() != piece.file_size:
+                raise UnsureError("it has changed since it was listed")
+            # With a buffer, a row group is streamed page by page, however large it is.
+            file = ParquetFile(stream, buffer_size=max(1 << 16, _BUFFER_BYTES // len(self.columns)), pre_buffer=False)
+            if file.metadata.serialized_size != _footer_size(stream):
+                # A signature follows the footer. PyArrow would abort the process at the first encrypted column.
+                raise UnsureError("it has encrypted columns")
+            names = self._names_in(file.schema_arrow, piece)
+            groups = _row_groups(file.metadata, piece)
+            for batch in self._batches(file, groups, list(dict.fromkeys(names.values()))):
+                stored = (
+                    _convert(batch.column(names[each.name]), each.given)
+                    if each.name in names
+                    else _constant(piece.constants.get(each.name), len(batch), each.given)
+                    for each in self.columns
+                )
+                arrays = [
+                    _as_vector([*islice(stored, count)]) if count else next(stored) for count in self.vector_parts
+                ]
+                yield pa.RecordBatch.from_arrays(arrays, names=[""] * len(arrays))
+
+    def _names_in(self, schema: pa.Schema, piece: Piece) -> dict[str, str]:
+        """How the file spells each column that it has. As in Spark, one that it lacks is null throughout."""
+        fold = str if self.match_case else str.lower
+        fields: dict[str, list[pa.Field]] = {}
+        for field in schema:
+            fields.setdefault(fold(field.name), []).append(field)
+        names = {}
+        for each in self.columns:
+            found = [] if each.name in piece.constants else fields.get(fold(each.name), [])
+            if len(found) > 1:
+                raise UnsureError(f'it has more than one column "{each.name}"')
+            if found and not _is_stored_as(found[0].type, each.stored):
+                raise UnsureError(f'its column "{each.name}" is {found[0].type}, not {each.stored}')
+            if found:
+                names[each.name] = found[0].name
+        return names
+
+    @staticmethod
+    def _batches(file: Any, groups: list[int], names: list[str]) -> Iterator[pa.RecordBatch]:
+        nested = any(pa.types.is_nested(file.schema_arrow.field(name).type) for name in names[:64])
+        for group in groups:
+            about = file.metadata.row_group(group)
+            cells = len(names)
+            if nested and about.num_rows:
+                cells += max(about.column(index).num_values for index in range(about.num_columns)) // about.num_rows
+            rows = max(1 if nested else _LEAST_ROWS, _BATCH_CELLS // max(1, cells))
+            yield from file.iter_batches(rows, [group], names, use_threads=False)
+
+
+def _open(uri: str) -> pa.NativeFile:
+    parts = urlsplit(uri)
+    if parts.scheme == "file":
+        return pa.OSFile(unquote(parts.path))
+    from pyarrow.fs import FileSystem  # noqa: PLC0415
+
+    system, path = FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
+    return system.open_input_file(path)
+
+
+def _footer_size(stream: pa.NativeFile) -> int:
+    return int.from_bytes(stream.read_at(4, stream.size() - 8), "little")
+
+
+def _row_groups(metadata: Any, piece: Piece) -> list[int]:
+    """As in Spark, a row group goes with the range that holds its middle byte."""
+    groups = []
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        if piece.length < piece.file_size:
+            first = group.column(0)
+            start = min(first.data_page_offset, first.dictionary_page_offset or first.data_page_offset)
+            size = sum(group.column(column).total_compressed_size for column in range(group.num_columns))
+            if not piece.start <= start + size // 2 < piece.start + piece.length:
+                continue
+        groups.append(index)
+    return groups
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def _is_stored_as(found: pa.DataType, expected: pa.DataType) -> bool:
+    """Which other types Spark widens or refuses depends on its version, so those are left to it."""
+    if pa.types.is_list(expected):
+        return _is_list(found) and _is_stored_as(found.value_type, expected.value_type)
+    if pa.types.is_struct(expected):
+        names = [field.name for field in expected]
+        return (
+            pa.types.is_struct(found)
+            and [field.name for field in found] == names
+            and all(_is_stored_as(found.field(name).type, expected.field(name).type) for name in names)
+        )
+    if pa.types.is_unsigned_integer(found):  # Spark reads these as the next wider type
+        return bool(pa.types.is_signed_integer(expected) and expected.bit_width == 2 * found.bit_width)
+    return bool(found == expected)
+
+
+def _convert(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    """To one of the types that the decoder takes."""
+    if pa.types.is_struct(kind):
+        return column if all(map(_is_plain, column.type)) else column.cast(kind)
+    if pa.types.is_list(kind):
+        lists = column if pa.types.is_list(column.type) else column.cast(pa.list_(column.type.value_type))
+        if pa.types.is_floating(lists.type.value_type):
+            return lists
+        values = _convert(lists.values, kind.value_type)
+        return pa.Array.from_buffers(kind, len(lists), lists.buffers()[:2], offset=lists.offset, children=[values])
+    if pa.types.is_floating(column.type):
+        return column
+    if pa.types.is_decimal(column.type):
+        # Arrow's own cast can be off in the last digit. Its parser rounds as Spark does.
+        return column.cast(pa.string()).cast(kind)
+    return column.cast(kind, safe=False)
+
+
+def _is_plain(field: pa.Field) -> bool:
+    return bool(pa.types.is_list(field.type) or not _is_list(field.type))
+
+
+def _as_vector(parts: list[pa.Array]) -> pa.Array:
+    """The rows that MLlib makes of one array, or of some numbers. What is missing is left to its own rules."""
+    if pa.types.is_list(parts[0].type):
+        if not (parts[0].null_count or parts[0].values.null_count):
+            return parts[0]
+    elif not np.isnan((points := arrow.side_by_side(parts)).max(initial=0)):
+        return arrow.from_rows(points)
+    raise UnsureError("a vector is made from a null or NaN")
+
+
+def _constant(value: float | None, count: int, kind: pa.DataType) -> pa.Array:
+    return pa.nulls(count, kind) if value is None else arrow.from_doubles(np.full(count, value))

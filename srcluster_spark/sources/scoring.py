@@ -1,0 +1,48 @@
+"""A model's function as one from Arrow columns to Arrow columns. Runs on the workers, and needs no Spark."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srcluster_spark.arrays import Points
+from srcluster_spark.sources.decoding import Decoder, RowFormat
+
+Compute = Callable[[Points], Mapping[str, Any]]  # arrays with one entry per row, by key
+
+
+def scorer(
+    row_format: RowFormat, compute: Compute, kinds: dict[str, str]
+) -> Callable[[list[pa.Array]], pa.StructArray]:
+    def score(columns: list[pa.Array]) -> pa.StructArray:
+        parts = []
+        for data, valid in Decoder(row_format).decode(columns):
+            found = compute(data.points) if len(data) else dict.fromkeys(kinds, np.empty((0, 0)))
+            fields = [_as_arrow(found[key], kind) for key, kind in kinds.items()]
+            if not valid.all():
+                places = pa.array(np.cumsum(valid) - 1, mask=~valid)
+                fields = [field.take(places) for field in fields]
+            parts.append(pa.StructArray.from_arrays(fields, list(kinds)))
+        return pa.concat_arrays(parts)
+
+    return score
+
+
+def _as_arrow(values: Any, kind: str) -> pa.Array:
+    flat = pa.array(values.ravel().astype(np.int32 if kind == "int" else float, copy=False))
+    if kind != "vector":
+        return flat
+    return pa.ListArray.from_arrays(np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], flat)
+
+
+def through_pandas(score: Callable[[list[pa.Array]], pa.StructArray], kinds: list[pa.DataType], columns: Any) -> Any:
+    """A column comes as a Series, or for a vector's struct as a DataFrame."""
+    arrays = []
+    for column, kind in zip(columns, kinds, strict=True):
+        if pa.types.is_struct(kind):
+            fields = [pa.Array.from_pandas(column[field.name], type=field.type) for field in kind]
+            arrays.append(pa.StructArray.from_arrays(fields, fields=list(kind), mask=fields[-1].is_null()))
+        else:
+            arrays.append(pa.Array.from_pandas(column, type=kind))
+    return pa.RecordBatch.from_struct_array(score(arrays)).to_pandas()

@@ -1,0 +1,118 @@
+"""Any DataFrame, read by an action of Spark's own. So it means what Spark says it means, in either kind of session."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+from srcluster_spark.engine import mapping
+from srcluster_spark.engine.backend import Dealer, Launcher, Task, WholeFeed
+from srcluster_spark.engine.envelopes import unseal
+from srcluster_spark.engine.tasks import Unwanted
+from srcluster_spark.spark.shipping import shipped
+
+R = TypeVar("R")
+log = logging.getLogger(__name__)
+Mapper = Callable[[int, Iterable[Any]], Iterable[Any]]  # from a partition's number and batches to batches of PIECES
+
+
+@dataclass(frozen=True)
+class Session:
+    """What differs between the kinds of session."""
+
+    launcher: Callable[[], AbstractContextManager[Launcher]]
+    wrapping: Callable[[], AbstractContextManager[None]] = nullcontext  # while a Python function is handed to Spark
+    plan: Callable[[DataFrame], None] = lambda _: None  # just before a query runs
+
+
+@dataclass(frozen=True)
+class ActionFeed(WholeFeed):
+    """A split is a partition of the frame."""
+
+    frame: DataFrame
+    session: Session
+    splits: int
+    release: Callable[[], object] = lambda: None
+    is_dealt: bool = False
+
+    def launcher(self) -> AbstractContextManager[Launcher]:
+        return self.session.launcher()
+
+    def read_all(self, tasks: Mapping[int, Task[R]]) -> dict[int, R]:
+        mapper = partial(mapping.on_partition, tasks, Unwanted(self.splits))
+        found = collect(self.frame, partial(mapping.on_packs, tasks) if self.is_dealt else mapper, self.session)
+        # Spark calls no function for a partition that it knows to be empty.
+        return {split: found[split] if split in found else task([]) for split, task in tasks.items()}
+
+    def dealt(self, dealer: Dealer, groups: int) -> "ActionFeed":
+        packs = _mapped(self.frame, partial(mapping.to_packs, dealer, shuffle_keys(groups)), self.session)
+        frame = packs.repartition(groups, "key").sortWithinPartitions("number", "rank")
+        return replace(self, frame=frame, splits=groups, is_dealt=True)
+
+    def close(self) -> None:
+        self.release()
+
+
+def collect(frame: DataFrame, mapper: Mapper, session: Session) -> dict[int, Any]:
+    """What is in the envelopes, by their numbers."""
+    query = _mapped(frame, mapper, session)
+    session.plan(query)
+    pieces = defaultdict(list)
+    for _, number, rank, content in query.collect():
+        pieces[number].append((rank, content))
+    return {number: unseal(b"".join(part for _, part in sorted(pieces.pop(number)))) for number in sorted(pieces)}
+
+
+def checkpointed(frame: DataFrame, session: Session) -> ActionFeed:
+    """Computed once, and kept on the executors for as long as the feed lives."""
+    try:
+        frame = frame.localCheckpoint()
+    except PySparkException as error:
+        if not re.search(r"(?i)checkpoint.{0,80}not.(supported|implemented)|UNSUPPORTED.{0,80}checkpoint", str(error)):
+            raise
+        log.debug("the rows are computed anew for each pass: %s", error)
+    return ActionFeed(frame, session, count_partitions(frame))
+
+
+def count_partitions(frame: DataFrame) -> int:
+    """Up to the last that has a row. It reads no column."""
+    (last,) = frame.select(sql.spark_partition_id().alias("split")).agg(sql.max("split")).collect()[0]
+    return 0 if last is None else int(last) + 1
+
+
+def shuffle_keys(groups: int) -> list[int]:
+    """For each group, a number that Spark's hash (Murmur3, seed 42) sends to a partition of its own."""
+
+    def turned(bits: Any, places: int) -> Any:
+        return bits << np.uint32(places) | bits >> np.uint32(32 - places)
+
+    bits = turned(np.arange(64 + 32 * groups, dtype=np.uint32) * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+    bits = (turned(bits ^ np.uint32(42), 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ bits >> np.uint32(shift)) * np.uint32(factor)
+    partitions, firsts = np.unique(bits.view(np.int32) % groups, return_index=True)
+    keys = np.zeros(groups, dtype=int)  # were one missed, two groups would share a task, which only costs time
+    keys[partitions] = firsts
+    return [int(key) for key in keys]
+
+
+def _mapped(frame: DataFrame, mapper: Mapper, session: Session) -> DataFrame:
+    run = shipped(mapper)
+
+    def function(batches: Iterable[Any]) -> Iterator[Any]:
+        from pyspark import TaskContext  # noqa: PLC0415
+
+        task: Any = TaskContext.get()
+        yield from run(task.partitionId(), batches)
+
+    with session.wrapping():
+        return frame.mapInArrow(function, mapping.PIECES)

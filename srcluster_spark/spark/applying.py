@@ -1,0 +1,76 @@
+"""Applies a model's function to every row of a DataFrame, as new columns."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from pyspark.ml.functions import array_to_vector
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.sources.scoring import Compute, scorer, through_pandas
+from srcluster_spark.spark.columns import arrow_type, feature_column, name_folding
+from srcluster_spark.spark.sessions import is_connect, is_missing_call, require_frame, wrapping_python
+from srcluster_spark.spark.shipping import shipped
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Output:
+    key: str
+    kind: str  # "int", "double" or "vector"
+    column: str | None  # one without a name is not added
+
+
+def add_columns(frame: DataFrame, row_format: RowFormat, compute: Compute, outputs: list[Output]) -> DataFrame:
+    """A skipped row gets nulls. Only the features pass through Python."""
+    require_frame(frame, allow_streaming=True)
+    outputs, fold = [output for output in outputs if output.column], name_folding(frame.sparkSession)
+    taken = set(map(fold, frame.columns))
+    for name in (str(output.column) for output in outputs):
+        if fold(name) in taken:
+            raise InvalidInputError(f'column "{name}" already exists. Rename it, or the model\'s output column.')
+        taken.add(fold(name))
+
+    features = [feature_column(frame, name).alias(f"c{index}") for index, name in enumerate(row_format.features)]
+    kinds = [arrow_type(field.dataType) for field in frame.select(features).schema]
+    score = scorer(row_format, compute, {output.key: output.kind for output in outputs})
+    result = ", ".join(f"{output.key} {output.kind.replace('vector', 'array<double>')}" for output in outputs)
+    functions: Any = sql
+    if hasattr(sql, "arrow_udf") and not frame.sparkSession.version.startswith("4.0."):  # a server may be older
+        make, run = functions.arrow_udf, shipped(score)
+    else:
+        make, run = functions.pandas_udf, shipped(partial(through_pandas, score, kinds))
+    function = make(lambda *columns: run(list(columns)), result)
+    with wrapping_python(frame.sparkSession):
+        scores = function(*features)
+
+    added = []
+    for output in outputs:
+        column = scores[output.key]
+        if output.kind == "vector":
+            column = sql.when(column.isNotNull(), array_to_vector(column))
+        added.append(column.alias(output.column))
+    return frame.select("*", *added)
+
+
+def in_jvm(frame: DataFrame, apply: Callable[[ModuleType], DataFrame | None]) -> DataFrame | None:
+    """`apply` is given classic/transformers.py. None where Python must do the work."""
+    require_frame(frame, allow_streaming=True)
+    if is_connect(frame):
+        return None
+    try:
+        from srcluster_spark.spark.classic import transformers  # noqa: PLC0415 (pyspark-client has no py4j)
+
+        return apply(transformers)
+    except Exception as error:
+        if not is_missing_call(error):
+            raise
+        log.info("applying the model in Python, since this Spark lacks a private call: %s", error)
+        return None

@@ -1,0 +1,60 @@
+"""How many rows go into a batch. Spark counts rows alone, so its defaults suit neither narrow nor wide ones."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import ArrayType, StructType
+
+_BATCH_CELLS = 1 << 17  # a megabyte, which stays in the cache from the JVM to NumPy
+_READER_CELLS = 1 << 21
+_UNKNOWN_WIDTH = 256
+_ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_READER_ROWS = "spark.sql.parquet.columnarReaderBatchSize"
+_LOCK = threading.RLock()
+
+
+def has_lists(schema: StructType) -> bool:
+    return any(isinstance(field.dataType, ArrayType | StructType) for field in schema)
+
+
+def guess_width(frame: DataFrame, chosen: StructType, stored: int) -> int:
+    """The values in a row, without reading one. `chosen` is what the workers get of the frame.
+
+    `stored` is the number in a row of its files, or 0. A wrong guess costs time or memory, and never changes a model.
+    """
+    if not has_lists(chosen):
+        return len(chosen)
+    declared = [field.metadata["ml_attr"].get("num_attrs", 0) for field in frame.schema if "ml_attr" in field.metadata]
+    # The lists may be computed from little, as embeddings are from text.
+    return max(32, stored, min(max(declared, default=0), _UNKNOWN_WIDTH)) if stored or declared else _UNKNOWN_WIDTH
+
+
+def reader_settings(spark: SparkSession, width: int) -> dict[str, str]:
+    """Spark's Parquet reader takes 4,096 rows at once, which for wide ones is more than a small heap holds."""
+    rows = max(1, _READER_CELLS // width)
+    return {_READER_ROWS: str(rows)} if rows < int(spark.conf.get(_READER_ROWS) or 0) else {}
+
+
+@contextmanager
+def batches_for(spark: SparkSession, width: int) -> Iterator[None]:
+    with (
+        _LOCK,
+        while_planning(spark, {_ARROW_ROWS: str(max(4, _BATCH_CELLS // width))} | reader_settings(spark, width)),
+    ):
+        yield
+
+
+@contextmanager
+def while_planning(spark: SparkSession, settings: Mapping[str, str]) -> Iterator[None]:
+    """For settings that change no result. Other fits wait meanwhile, so the block must run no job."""
+    with _LOCK:
+        before = {key: spark.conf.get(key, None) for key in settings}
+        try:
+            for key, value in settings.items():
+                spark.conf.set(key, value)
+            yield
+        finally:
+            for key, earlier in before.items():
+                spark.conf.unset(key) if earlier is None else spark.conf.set(key, earlier)

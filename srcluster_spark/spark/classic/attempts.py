@@ -1,0 +1,137 @@
+"""Attempts in a classic session. Each is a Spark job of one task, which gives one result whatever Spark retries."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+from pyspark.sql import SparkSession
+
+from srcluster_spark.engine.backend import Place
+from srcluster_spark.engine.envelopes import unseal
+from srcluster_spark.spark.calls import CANCEL_SECONDS, Call, CallLauncher, new_tag
+from srcluster_spark.spark.classic.jvm import JavaRDD, Jvm, activate, active
+from srcluster_spark.spark.explaining import attempt_errors, plain_errors
+
+R = TypeVar("R")
+
+
+class Job(Generic[R]):
+    """One that was submitted without blocking, which needs no thread."""
+
+    def __init__(self, jvm: Jvm, future: Any) -> None:
+        self._jvm = jvm
+        self._future = future
+        self._job = int(future.jobIds()[0])
+        self._place: Place | None = None
+
+    def done(self) -> bool:
+        return bool(self._future.isDone())
+
+    def place(self) -> Place | None:
+        self._place = self._place or self._jvm.last_task(self._job)
+        return self._place
+
+    def seconds(self) -> float | None:
+        return self._jvm.task_seconds(self._job)
+
+    def result(self) -> R:
+        with attempt_errors():
+            (envelope,) = self._jvm.fetch(self._future.get())
+        self._future = None  # or the JVM would keep its copy of every summary until the race ends
+        answer: R = unseal(envelope)
+        return answer
+
+    def cancel(self) -> None:
+        self._future.cancel(True)
+
+
+class JobLauncher(CallLauncher):
+    """Its jobs get what SQL's execution would give: the session's settings and tags, the thread's group and pool."""
+
+    def __init__(self, session: SparkSession) -> None:
+        super().__init__()
+        self._session, self._tag = session, new_tag()
+        self.jvm = Jvm(session.sparkContext)
+        self._scala = self.jvm.context._jsc.sc()
+        # A copy: CrossValidator's threads all share one such object, and a tag on another fit's job would cancel it.
+        self._properties = self._scala.getLocalProperties().clone()
+        self._tags = [
+            *filter(None, [self._properties.getProperty("spark.job.tags")]),
+            *_session_tags(session),
+            self._tag,
+        ]
+        self._properties.setProperty("spark.job.interruptOnCancel", "true")
+        for key, value in _sql_settings(session).items():
+            self._properties.setProperty(key, value)
+
+    def __exit__(self, *_: object) -> None:
+        if self.jvm.context._jsc is None or self._scala.isStopped():
+            return
+        super().__exit__()
+        # By tag, to reach even a job whose launch was interrupted by Ctrl-C. Spark marks a job as cancelled without
+        # hearing from its executor, so this wait is short even where one is frozen.
+        self.interrupt(self._tag)
+        limit = time.monotonic() + 2 * CANCEL_SECONDS
+        while self.jvm.has_running_jobs(self._tag) and time.monotonic() < limit:
+            time.sleep(0.002)
+
+    def slots(self) -> int:
+        return self.jvm.cores()
+
+    def executors(self) -> int:
+        return self.jvm.executors()
+
+    def submit(self, envelopes: JavaRDD, title: str) -> Job[Any]:
+        """For an RDD of one partition."""
+        with self.labelled(title), plain_errors():
+            return Job(self.jvm, envelopes.collectAsync())
+
+    def run_partition(self, envelopes: JavaRDD, partition: int, title: str) -> Call[Any]:
+        """The task has the partition's own number, as in Spark's action. Spark offers that only as a blocking call."""
+        return self.call(lambda: unseal(*self.jvm.collect_partition(envelopes, partition)), title)
+
+    @contextmanager
+    def labelled(self, title: str) -> Iterator[None]:
+        """What the launcher's own thread does in the block counts as ours."""
+        before = self._scala.getLocalProperties()
+        try:
+            self._scala.setLocalProperties(self._with(title))
+            with active(self._session):
+                yield
+        finally:
+            self._scala.setLocalProperties(before)
+
+    def label_thread(self, tag: str, title: str) -> None:
+        self._scala.setLocalProperties(self._with(title, tag))
+        activate(self._session)
+
+    def interrupt(self, tag: str) -> None:
+        self.jvm.context.cancelJobsWithTag(tag)
+
+    def locate(self, tag: str) -> Place | None:
+        jobs = self.jvm.jobs_with_tag(tag)
+        return self.jvm.last_task(max(jobs)) if jobs else None
+
+    def _with(self, title: str, *tags: str) -> Any:
+        properties = self._properties.clone()
+        properties.setProperty("spark.job.tags", ",".join([*self._tags, *tags]))
+        properties.setProperty("spark.job.description", title)
+        return properties
+
+
+def _session_tags(session: SparkSession) -> list[str]:
+    """Those by which Spark 4's `interruptTag` and `interruptAll` find a job."""
+    if session.version.startswith("3."):
+        return []
+    scala = session._jsparkSession
+    return [scala.sessionJobTag(), *filter(None, [scala.managedJobTags().get().values().mkString(",")])]
+
+
+def _sql_settings(session: SparkSession) -> dict[str, str]:
+    """A task reads them from its job's properties."""
+    settings = session._jsparkSession.sessionState().conf().getAllConfs()
+    keys, values = (each.mkString("\0").split("\0") for each in (settings.keysIterator(), settings.valuesIterator()))
+    if len(keys) != len(values):
+        values = [settings.apply(key) for key in keys]
+    return {key: value for key, value in zip(keys, values, strict=True) if key.startswith("spark")}

@@ -1,0 +1,47 @@
+"""Parquet footers, read by the driver: no Spark job, so no executor to wait for."""
+
+import json
+from contextlib import suppress
+from typing import Any
+from urllib.parse import unquote
+
+from py4j.protocol import Py4JJavaError
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
+
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.spark.classic.hadoop import HadoopLocation
+
+
+def values_per_row(frame: DataFrame) -> int:
+    """In the frame's first file; 0 where that is no Parquet, or does not tell."""
+    files = frame._jdf.inputFiles()
+    if len(files):
+        with suppress(InvalidInputError, Py4JJavaError):
+            groups = _footer(HadoopLocation(frame.sparkSession, unquote(files[0]))).getBlocks()
+            if groups.size() and groups[0].getRowCount():
+                columns = groups[0].getColumns()
+                some = [columns[index].getValueCount() for index in range(min(columns.size(), 64))]
+                return int(sum(some) // groups[0].getRowCount() + columns.size() - len(some))
+    return 0
+
+
+def schema_of(file: HadoopLocation) -> StructType:
+    """As Spark infers it from this file."""
+    view: Any = file.spark._jvm
+    footer = view.org.apache.parquet.hadoop.Footer(file.path, _footer(file))
+    sparks = view.org.apache.spark.sql.execution.datasources.parquet
+    with file.errors("read as Parquet"):
+        converter = sparks.ParquetToSparkSchemaConverter(file.spark._jsparkSession.sessionState().conf())
+        return StructType.fromJson(json.loads(sparks.ParquetFileFormat.readSchemaFromFooter(footer, converter).json()))
+
+
+def _footer(file: HadoopLocation) -> Any:
+    view: Any = file.spark._jvm
+    parquet = view.org.apache.parquet.hadoop
+    with file.errors("read as Parquet"):
+        reader = parquet.ParquetFileReader.open(parquet.util.HadoopInputFile.fromPath(file.path, file.configuration))
+        try:
+            return reader.getFooter()
+        finally:
+            reader.close()

@@ -1,0 +1,161 @@
+"""The scheduler and RDDs, where PySpark does not wrap them. The tests run these calls on Spark 3.5 and 4."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyspark import RDD, SparkContext
+from pyspark.java_gateway import local_connect_and_auth  # type: ignore[attr-defined]
+from pyspark.serializers import NoOpSerializer
+from pyspark.sql import DataFrame, SparkSession
+
+from srcluster_spark.engine.backend import Place
+from srcluster_spark.spark.shipping import shipped
+
+JavaRDD = Any  # py4j's handle on a JavaRDD of byte arrays
+_PYTHON_LOCK = threading.RLock()
+_POOL_LOCK = threading.Lock()
+_MOST_FETCHERS = 256
+
+
+@contextmanager
+def drivers_python(context: SparkContext) -> Iterator[None]:
+    """In local mode, functions wrapped here run on the driver's Python unless the user chose one.
+
+    Spark's own default is the first python3 on the PATH, which in an environment that is not activated lacks NumPy.
+    """
+    with _PYTHON_LOCK:
+        before = context.pythonExec
+        if str(context.master).startswith("local") and "PYSPARK_PYTHON" not in os.environ and before == "python3":
+            context.pythonExec = sys.executable
+        try:
+            yield
+        finally:
+            context.pythonExec = before
+
+
+def execution(frame: DataFrame) -> Any:
+    return frame._jdf.queryExecution()
+
+
+def activate(session: SparkSession) -> None:
+    """Planning reads the settings of the session that is active in its thread."""
+    session._jsparkSession.setActiveSession(session._jsparkSession)
+
+
+@contextmanager
+def active(session: SparkSession) -> Iterator[None]:
+    scala = session._jsparkSession
+    before = scala.getActiveSession()
+    activate(session)
+    try:
+        yield
+    finally:
+        scala.setActiveSession(before.get()) if before.isDefined() else scala.clearActiveSession()
+
+
+class Jvm:
+    def __init__(self, context: SparkContext) -> None:
+        self.context = context
+        # Each dot of a class's name is a round trip, so they are looked up once.
+        view: Any = context._jvm
+        self._view = view
+        self._scala = context._jsc.sc()
+        self._store = self._scala.statusStore()
+        self._to_seq = view.PythonUtils.toSeq
+        self._prune = view.org.apache.spark.rdd.PartitionPruningRDD.create
+        self._serve = view.PythonRDD.serveIterator
+
+    def cores(self) -> int:
+        return self.context.defaultParallelism
+
+    def executors(self) -> int:
+        """Not counting the driver, which in local mode is the only one."""
+        return max(1, int(self._store.executorList(True).size()) - 1)
+
+    def select_partitions(self, rdd: Any, partitions: Sequence[int]) -> JavaRDD:
+        """One partition that runs through these partitions of a Scala RDD, in ascending order."""
+        # A Scala set is also the function that tests for membership, which is what pruning takes.
+        pruned = self._prune(rdd, self._to_seq(list(partitions)).toSet()).toJavaRDD()
+        return pruned if len(partitions) == 1 else pruned.coalesce(1)
+
+    def empty_partitions(self, count: int) -> JavaRDD:
+        """For tasks that fetch their own rows."""
+        return self.context._jsc.parallelize(self._view.java.util.ArrayList(), count)
+
+    def through_python(self, rdd: JavaRDD, function: Callable[[int, Iterable[bytes]], Iterable[bytes]]) -> JavaRDD:
+        """Map each partition, with its index, from raw bytes to raw bytes."""
+        mapped: Any = RDD(rdd, self.context, NoOpSerializer()).mapPartitionsWithIndex(shipped(function))
+        mapped._bypass_serializer = True
+        with drivers_python(self.context):
+            return mapped._jrdd
+
+    def shuffle_sorted(self, keys_and_values: JavaRDD, partitions: int) -> Any:
+        """A Scala RDD of the values. The input alternates 8-byte keys and values.
+
+        A value goes to the partition of its key's Java hash code, and each partition is sorted by key, spilling to disk
+        as any Spark shuffle does.
+        """
+        pairs = self._view.PairwiseRDD(keys_and_values.rdd()).asJavaPairRDD()
+        partitioner = self._view.org.apache.spark.HashPartitioner(partitions)
+        return self._view.PythonRDD.valueOfPair(pairs.repartitionAndSortWithinPartitions(partitioner)).rdd()
+
+    def files_of(self, partition: Any) -> str | None:
+        """Which ranges of which files an RDD's partition reads. None for a kind that is not known."""
+        kind = partition.getClass().getSimpleName()
+        if kind == "UnionPartition" and (files := self.files_of(partition.parentPartition())):
+            return f"{partition.parentRddIndex()}: {files}"
+        return str(self._view.java.util.Arrays.deepToString(partition.files())) if kind == "FilePartition" else None
+
+    def widen_result_fetching(self) -> None:
+        """Spark's driver fetches large results with four threads, each of which a frozen executor can hold for minutes.
+
+        All other results would wait behind them. With a thread for each slot, some are always free. Idle ones end.
+        """
+        pool = self._scala.taskScheduler().taskResultGetter().getTaskResultExecutor()
+        with _POOL_LOCK:
+            if (wanted := min(4 + 2 * self.cores(), _MOST_FETCHERS)) > pool.getMaximumPoolSize():
+                pool.setMaximumPoolSize(wanted)
+                pool.setCorePoolSize(wanted)
+                pool.setKeepAliveTime(60, self._view.java.util.concurrent.TimeUnit.SECONDS)
+                pool.allowCoreThreadTimeOut(True)
+
+    def collect_partition(self, rdd: JavaRDD, partition: int) -> list[bytes]:
+        gateway: Any = self.context._gateway
+        wanted = gateway.new_array(self._view.int, 1)
+        wanted[0] = partition
+        return self.fetch(rdd.collectPartitions(wanted)[0])
+
+    def fetch(self, byte_arrays: Any) -> list[bytes]:
+        """A Java list of byte arrays, over a local socket: py4j would decode it one byte at a time."""
+        address = self._serve(self._to_seq(byte_arrays).iterator(), "srcluster summary")
+        stream, connection = local_connect_and_auth(address[0], address[1])
+        with connection, stream:
+            connection.settimeout(None)
+            return list(NoOpSerializer().load_stream(stream))
+
+    def last_task(self, job: int) -> Place | None:
+        """Where a job of one task runs. None until the task has started."""
+        task = self._task(job)
+        return task and Place(task.executorId(), task.host(), task.launchTime().getTime() / 1000)
+
+    def task_seconds(self, job: int) -> float | None:
+        """How long it ran. None until Spark's listener has heard of its end."""
+        task = self._task(job)
+        return task.duration().get() / 1000 if task and task.status() == "SUCCESS" else None
+
+    def _task(self, job: int) -> Any:
+        info = self.context.statusTracker().getJobInfo(job)
+        tasks = info and self._store.taskList(max(info.stageIds), 0, 1)
+        return None if tasks is None or tasks.isEmpty() else tasks.head()
+
+    def jobs_with_tag(self, tag: str) -> list[int]:
+        return list(self._scala.statusTracker().getJobIdsForTag(tag))
+
+    def has_running_jobs(self, tag: str) -> bool:
+        """By the account that the user's status tracker gives, which lags a little behind the scheduler."""
+        running = set(self.context.statusTracker().getActiveJobsIds())
+        return bool(running) and not running.isdisjoint(self.jobs_with_tag(tag))

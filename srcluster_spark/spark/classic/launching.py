@@ -1,0 +1,109 @@
+"""Starts and stops the JVM for the job, quietly."""
+
+import os
+import re
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from pyspark import SparkConf, SparkContext
+from pyspark.java_gateway import launch_gateway
+from pyspark.sql import SparkSession
+
+from srcluster_spark.errors import SparkUnavailableError
+
+
+def has_context() -> bool:
+    return SparkContext._active_spark_context is not None
+
+
+def start_context(master: str | None, log_level: str | None, java_help: str) -> SparkContext:
+    """Without a master, in the JVM of spark-submit."""
+    if master:
+        _launch_jvm(master, java_help, quiet=log_level is None)
+    SparkContext._ensure_initialized()
+    _set_log_level(SparkContext._jvm, log_level)
+    try:
+        return SparkContext(conf=SparkConf())
+    except Exception as error:
+        cause = getattr(error, "java_exception", None)
+        raise SparkUnavailableError(f"Spark did not start: {cause.getMessage() if cause else error}") from error
+
+
+def start_workers(context: SparkContext, modules: Sequence[str]) -> None:
+    """Have every slot start its Python process while the driver plans. Nobody waits for this job."""
+    from srcluster_spark.spark.classic.jvm import Jvm  # noqa: PLC0415 (it loads NumPy, which the JVM need not wait for)
+
+    def load(_: int, nothing: Iterable[bytes]) -> list[bytes]:
+        with suppress(ImportError):  # the race says what is missing
+            for name in modules:
+                import_module(name)
+        return list(nothing)
+
+    jvm = Jvm(context)
+    jvm.through_python(jvm.empty_partitions(jvm.cores()), load).collectAsync()
+
+
+def clone_of(session: SparkSession) -> SparkSession:
+    """Unlike `newSession`, with the settings and views that it has by now."""
+    active, default = SparkSession._activeSession, SparkSession._instantiatedSession
+    scala = session._jsparkSession
+    clone = SparkSession(session.sparkContext, scala.cloneSession())
+    SparkSession._activeSession, SparkSession._instantiatedSession = active, default
+    return clone
+
+
+def write_to_stderr(text: str) -> None:
+    """The JVM's own."""
+    SparkContext._ensure_initialized()
+    jvm: Any = SparkContext._jvm
+    jvm.java.io.FileOutputStream(jvm.java.io.FileDescriptor.err).write(text.encode())
+
+
+def stop_context(context: SparkContext, *, quiet: bool) -> None:
+    """Stopping waits for Spark's cleaner, which may itself be waiting two minutes for a frozen executor."""
+    jvm: Any = context._jvm
+    if quiet:  # requests that such an executor left open are reported with a stack trace, past Spark's log
+        jvm.System.setErr(jvm.java.io.PrintStream(jvm.java.io.OutputStream.nullOutputStream()))
+    stopping = threading.Thread(target=context.stop)
+    stopping.start()
+    stopping.join(1)
+    while stopping.is_alive():
+        for thread in jvm.Thread.getAllStackTraces().keySet().toArray():
+            if thread.getName() == "Spark Context Cleaner":
+                thread.interrupt()
+        stopping.join(0.2)
+
+
+def _launch_jvm(master: str, java_help: str, *, quiet: bool) -> None:
+    if re.match(r"local|spark://(localhost|127\.)", master):  # the executors are on this machine
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if re.fullmatch(r"local(\[.*\])?", master):  # nothing need listen beyond loopback
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    properties = {"spark.master": master, "spark.app.name": "srcluster", "spark.ui.showConsoleProgress": "false"}
+    if master.startswith("local"):
+        properties["spark.ui.enabled"] = "false"
+    conf = SparkConf(loadDefaults=False).setAll(list(properties.items()))
+    with tempfile.TemporaryFile("w+") as noise:
+        try:
+            gateway = launch_gateway(conf, popen_kwargs={"stdout": noise, "stderr": noise} if quiet else None)
+        except Exception as error:
+            noise.seek(0)
+            said = [
+                line for line in noise.read().splitlines() if line.strip() and not line.startswith(("\t", "WARNING"))
+            ]
+            too_old = any("UnsupportedClassVersion" in line for line in said)
+            detail = f"this Java is too old.\n{java_help}" if too_old else "\n".join(said[-3:]) or str(error)
+            raise SparkUnavailableError(f"Spark did not start: {detail}") from error
+    SparkContext._ensure_initialized(gateway=gateway)
+
+
+def _set_log_level(jvm: Any, level: str | None) -> None:
+    """Before the context starts, which is when Spark says the most. A user's spark.log.level applies after this."""
+    utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
+    utilities.log()  # Spark sets up its logging on first use, which would undo the level
+    utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.toLevel((level or "off").upper()))

@@ -1,0 +1,109 @@
+"""Finds the user's columns in a DataFrame, and casts them to the few types that the workers decode."""
+
+from collections.abc import Callable, Sequence
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as sql
+from pyspark.sql.types import (
+    ArrayType,
+    BooleanType,
+    DataType,
+    FloatType,
+    IntegerType,
+    NumericType,
+    StructType,
+    UserDefinedType,
+)
+
+from srcluster_spark.errors import InvalidInputError, listed
+from srcluster_spark.sources.decoding import RowFormat
+
+VECTOR = pa.struct(
+    {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+)
+
+
+def quoted(name: str) -> str:
+    """A name that Spark takes literally, dots and all."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def literal(text: str) -> str:
+    """SQL for this text, whatever the session's rules for quotes and backslashes."""
+    return f"CAST(X'{text.encode().hex()}' AS STRING)"
+
+
+def is_vector(kind: DataType) -> bool:
+    return isinstance(kind, UserDefinedType) and type(kind).__name__ == "VectorUDT"
+
+
+def holds_features(kind: DataType) -> bool:
+    element = kind.elementType if isinstance(kind, ArrayType) else kind
+    return is_vector(kind) or isinstance(element, NumericType)
+
+
+def choose_columns(frame: DataFrame, row_format: RowFormat) -> DataFrame:
+    """What the workers get: the features, then the weights."""
+    columns = [feature_column(frame, name) for name in row_format.features]
+    if row_format.weight is not None:
+        columns.append(weight_column(frame, row_format.weight))
+    return frame.select([column.alias(f"c{index}") for index, column in enumerate(columns)])
+
+
+def named(name: str, names: Sequence[str]) -> list[str]:
+    """Those that a user means by this name: itself, or else any that differ from it in letter case."""
+    return [name] if name in names else [each for each in names if each.lower() == name.lower()]
+
+
+def name_folding(spark: SparkSession) -> Callable[[str], str]:
+    """Two names are the same to this session if they fold to the same."""
+    return str if str(spark.conf.get("spark.sql.caseSensitive")).strip().lower() == "true" else str.lower
+
+
+def feature_column(frame: DataFrame, name: str) -> Column:
+    """As a double, an array of floats or doubles, or the struct behind a vector."""
+    column, kind = _find(frame, name)
+    if not (holds_features(kind) or isinstance(kind, BooleanType)):
+        raise InvalidInputError(
+            f'column "{name}" is of type {kind.simpleString()}, which is not numeric.\n'
+            "Features must be numbers, arrays of numbers or vectors: cast it, or choose other columns."
+        )
+    if is_vector(kind):
+        return sql.unwrap_udt(column)
+    if isinstance(kind, ArrayType):
+        return column if isinstance(kind.elementType, FloatType) else column.cast("array<double>")
+    return column.cast("double")
+
+
+def weight_column(frame: DataFrame, name: str) -> Column:
+    column, kind = _find(frame, name)
+    if not isinstance(kind, NumericType):
+        raise InvalidInputError(
+            f'the weight column "{name}" is of type {kind.simpleString()}, which is not numeric. Cast it to double.'
+        )
+    return column.cast("double")
+
+
+def arrow_type(kind: DataType) -> pa.DataType:
+    """For the types that the functions above give, and for the split's number."""
+    if isinstance(kind, ArrayType):
+        return pa.list_(pa.float32() if isinstance(kind.elementType, FloatType) else pa.float64())
+    if isinstance(kind, StructType):
+        return VECTOR
+    return pa.int32() if isinstance(kind, IntegerType) else pa.float64()
+
+
+def _find(frame: DataFrame, name: str) -> tuple[Column, DataType]:
+    matches = [field for field in frame.schema if field.name.lower() == name.lower()]
+    if len(matches) == 1:
+        return sql.col(quoted(matches[0].name)), matches[0].dataType
+    try:  # a field of a struct, or one of two names that differ in case
+        column = frame[quoted(name) if matches else name]
+        return column, frame.select(column).schema[0].dataType
+    except AnalysisException:
+        if matches:
+            raise InvalidInputError(f'more than one column is called "{name}". Rename one of them.') from None
+        names = listed((f'"{each}"' for each in frame.columns), most=20)
+        raise InvalidInputError(f'the input has no column "{name}".\nIts columns are {names}.') from None

@@ -1,0 +1,1 @@
+"""What only a Spark Connect session needs."""

@@ -1,0 +1,107 @@
+"""What can be told of a DataFrame from the text of its plans, which is all that a Connect server shows of them.
+
+Whatever is not recognised here counts as unsafe, so another Spark's wording costs speed and never a wrong result.
+"""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from srcluster_spark.spark.batching import while_planning
+
+_SOME_CORES = 8
+_IN_FULL = {"spark.sql.debug.maxToStringFields": "1000000"}
+_UNITS = {"B": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40, "PiB": 1 << 50}
+_ROW_WISE = {"Project", "Filter", "ColumnarToRow", "FileScan"}
+_CHEAP = _ROW_WISE | {
+    "AdaptiveSparkPlan",
+    "BatchScan",
+    "InMemoryTableScan",
+    "LocalTableScan",
+    "Range",
+    "Sample",
+    "Union",
+}
+_PLAIN_SCAN = re.compile(
+    r"FileScan (parquet|orc|csv|json|text|libsvm|avro) .* Location: (InMemory|MetadataLog)FileIndex\b"
+)
+# Each gives the same for a row in any query and any task. MLlib's transformers show as "UDF".
+_FUNCTIONS = """
+    abs acos ansi_cast array array_contains array_max array_min asin atan atan2 btrim cast cbrt ceil coalesce concat
+    concat_ws contains cos cosh date_add date_sub datediff dayofmonth dayofweek dayofyear decimal degrees element_at
+    endswith exp expm1 floor from_json get greatest hour hypot if ifnull input_file_name isnan isnotnull isnull
+    lambdafunction least length ln log log10 log1p log2 lower ltrim minute month named_struct nanvl nullif nvl pmod pow
+    power radians raise_error regexp_extract regexp_extract_all regexp_replace replace rlike round rtrim signum sin sinh
+    size slice some split sqrt startswith struct substr substring tan tanh to_date to_timestamp transform translate trim
+    try_cast try_divide udf unwrap_udt upper year
+"""
+
+
+@dataclass(frozen=True)
+class Plans:
+    analyzed: str
+    physical: str
+
+    @classmethod
+    def of(cls, frame: DataFrame) -> "Plans":
+        # Some platforms fix their settings. A long plan is then cut short.
+        with suppress(PySparkException), while_planning(frame.sparkSession, _IN_FULL):
+            return cls._parse(_explain(frame.select("*"), "extended"))
+        return cls._parse(_explain(frame, "extended"))
+
+    @classmethod
+    def _parse(cls, text: str) -> "Plans":
+        parts = re.split(r"^== (?:Analyzed Logical|Optimized Logical|Physical) Plan ==\n", text, flags=re.MULTILINE)
+        return cls(parts[1].partition("\n")[2], parts[3]) if len(parts) == 4 else cls("", "unknown")
+
+    def is_local(self) -> bool:
+        return self._steps() == ["LocalTableScan"]
+
+    def is_cheap_to_count(self) -> bool:
+        """Finding its partitions repeats no shuffle and no Python function."""
+        return set(self._steps()) <= _CHEAP
+
+    def is_replayable(self) -> bool:
+        """One scan of all files of a folder, and steps that look at one row at a time."""
+        calls = {name.lower() for name in re.findall(r"(\w+)\(", self.analyzed)}
+        return bool(
+            set(self._steps()) <= _ROW_WISE
+            and _PLAIN_SCAN.search(self.physical)
+            and "PartitionFilters: []" in self.physical  # or most files would be listed and not read
+            and calls <= set(_FUNCTIONS.split())
+            and set(_nodes(self.analyzed)) <= {"Project", "Filter", "Relation", "SubqueryAlias"}
+            and not re.search(r"\d+ more (field|character)|\b_metadata\b|subquery#", self.analyzed)
+        )
+
+    def _steps(self) -> list[str]:
+        return _nodes(self.physical)
+
+
+def _nodes(tree: str) -> list[str]:
+    """The first word of each node, but for those that filled a cache."""
+    nodes, cache_depth = [], None
+    for indent, name in re.findall(r"^([ :+|-]*)(?:\*\(\d+\) )?(\S+)", tree, re.MULTILINE):
+        if cache_depth is None or len(indent) <= cache_depth:
+            nodes.append(name)
+            cache_depth = len(indent) if name == "InMemoryTableScan" else None
+    return nodes
+
+
+def stored_bytes(frame: DataFrame) -> int | None:
+    """Of the files of a plan with one scan."""
+    found = re.search(r"Relation .*sizeInBytes=([0-9.]+) (\w+)", _explain(frame, "cost"))
+    return int(float(found[1]) * _UNITS[found[2]]) if found and found[2] in _UNITS else None
+
+
+def count_cores(session: SparkSession) -> int:
+    found = re.search(r"splits=(\d+)", _explain(session.range(2), "simple"))
+    return int(found[1]) if found else _SOME_CORES
+
+
+def _explain(frame: Any, mode: str) -> str:
+    """The public `explain` prints it."""
+    return str(frame._explain_string(mode=mode)) if hasattr(frame, "_explain_string") else ""  # noqa: SLF001

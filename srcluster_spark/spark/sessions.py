@@ -1,0 +1,69 @@
+"""Which kind of session this is, and the few things outside a fit that depend on it."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+from pyspark.sql import DataFrame, SparkSession
+
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.race import await_call
+from srcluster_spark.errors import InvalidInputError, UnrecoverableError
+from srcluster_spark.spark.calls import CallLauncher, PublicLauncher
+
+R = TypeVar("R")
+
+
+def is_connect(frame_or_session: object) -> bool:
+    return any(".sql.connect." in kind.__module__ for kind in type(frame_or_session).__mro__)
+
+
+def require_frame(frame: Any, *, allow_streaming: bool = False) -> None:
+    if not isinstance(frame, DataFrame):
+        if is_connect(frame) and hasattr(frame, "isStreaming"):  # before Spark 4, it is no subclass
+            raise InvalidInputError("Spark Connect needs PySpark 4 or later. Upgrade it, or use a classic session.")
+        raise InvalidInputError(f"expected a Spark DataFrame, not {type(frame).__name__}. Use spark.createDataFrame.")
+    if not allow_streaming and frame.isStreaming:
+        raise InvalidInputError("a streaming DataFrame has no end to wait for. Use foreachBatch, or a batch read.")
+
+
+def is_missing_call(error: BaseException) -> bool:
+    """Whether this Spark lacks, or forbids, one of the calls in `classic/`."""
+    if isinstance(error, AttributeError):
+        return type(error.obj).__module__.startswith(("pyspark.", "py4j."))
+    if isinstance(error, ImportError):
+        return (error.name or "").startswith(("pyspark", "py4j"))
+    return type(error).__name__ == "Py4JError" or (isinstance(error, TypeError) and "'JavaPackage'" in str(error))
+
+
+def launcher_for(session: SparkSession, *, public: bool = False) -> CallLauncher:
+    if is_connect(session):
+        from srcluster_spark.spark.connect.queries import QueryLauncher  # noqa: PLC0415
+
+        return QueryLauncher(session)
+    if public:
+        return PublicLauncher(session)
+    from srcluster_spark.spark.classic.attempts import JobLauncher  # noqa: PLC0415 (pyspark-client has no py4j)
+
+    return JobLauncher(session)
+
+
+def wrapping_python(session: SparkSession) -> AbstractContextManager[None]:
+    """Around handing a Python function to Spark."""
+    if is_connect(session):
+        return nullcontext()
+    from srcluster_spark.spark.classic.jvm import drivers_python  # noqa: PLC0415
+
+    return drivers_python(session.sparkContext)
+
+
+def supervised(launcher: CallLauncher, action: Callable[[], R], doing: str, clock: Clock, *, copies: bool) -> R:
+    """Run something that may wait for Spark jobs, but not beyond the deadline. With `copies`, not for a straggler."""
+    with launcher:
+        found = await_call(launcher, lambda: [action()], doing, clock, copies=copies)
+    if found is None:
+        raise UnrecoverableError(
+            f"Spark was still {doing} at the deadline of {clock.deadline:g} s, so no worker answered (coverage 0 %).\n"
+            "Raise `deadline`."
+        )
+    return found[0]

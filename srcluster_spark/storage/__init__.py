@@ -1,0 +1,1 @@
+"""Paths, and publishing a result whole. No Spark."""

@@ -1,0 +1,216 @@
+"""A real standalone cluster on loopback, with executors that are really frozen or killed. No test asserts a time."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark import SparkContext
+from pyspark.sql import functions as sql
+
+from scripts.local_cluster import LocalCluster, wait_until
+from srcluster_spark import InvalidInputError, KMeans, KMeansModel, UnrecoverableError
+from srcluster_spark.job.cli import main
+from tests.conftest import start_spark
+from tests.data import ROOT, blobs, center_bytes
+
+EXECUTORS = 3
+ESTIMATOR = KMeans(k=4, summarySize=50)
+PROPERTIES = {
+    "spark.executor.memory": "512m",
+    "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+    # Spark must not come to the rescue: a test that waits for a frozen executor hangs.
+    "spark.network.timeout": "3600s",
+    "spark.rpc.message.maxSize": "1",
+    "spark.driver.maxResultSize": "8m",
+}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    if SparkContext._active_spark_context:
+        start_spark("local").stop()
+    cluster = LocalCluster(tmp_path_factory.mktemp("cluster"))
+    try:
+        cluster.start(EXECUTORS)
+        yield cluster
+    finally:
+        cluster.stop()
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    for index, points in enumerate(np.split(blobs(rows=6000)[0], 6)):
+        pq.write_table(
+            pa.table({"id": np.arange(1000) + 1000 * index, "features": list(points)}), folder / f"{index}.parquet"
+        )
+    return str(folder)
+
+
+def wait_for_executors(spark):
+    """Until each has run a task: one that has only registered gets none yet."""
+
+    def host(_):
+        time.sleep(0.1)
+        return os.environ["SPARK_LOCAL_HOSTNAME"]
+
+    tasks = spark.sparkContext.parallelize(range(EXECUTORS), EXECUTORS).map(host)
+    wait_until(lambda: len(set(tasks.collect())) == EXECUTORS, "the executors")
+
+
+@pytest.fixture(scope="class")
+def session(cluster):
+    with start_spark(cluster.master, PROPERTIES | {"spark.sql.files.minPartitionNum": "6"}) as spark:
+        yield spark
+
+
+@pytest.fixture(scope="class")
+def frame(session, data):
+    wait_for_executors(session)
+    return session.read.parquet(data)
+
+
+@pytest.fixture(scope="class")
+def healthy(frame):
+    model = ESTIMATOR.fit(frame)
+    return center_bytes(model), model.summary.trainingCost
+
+
+class TestInOneSession:
+    @pytest.fixture(autouse=True)
+    def _recover(self, cluster, session, healthy):
+        wait_for_executors(session)  # a copy that was cancelled may still hold a slot
+        yield
+        # A thawed executor may keep a cancelled task in its slot, so frozen ones are replaced.
+        for index in filter(cluster.is_frozen, range(EXECUTORS)):
+            cluster.kill(index)
+
+    @staticmethod
+    def hosts(model, outcome):
+        return {attempt.host for attempt in model.summary.recovery.attempts if attempt.outcome == outcome}
+
+    @pytest.mark.parametrize("frozen", [[0], [0, 1]], ids=["one", "all but one"])
+    def test_executors_frozen_before_the_fit_change_nothing(self, cluster, frame, healthy, frozen, tmp_path):
+        for index in frozen:
+            cluster.freeze(index)
+        model = ESTIMATOR.fit(frame)
+        assert (center_bytes(model), model.summary.trainingCost) == healthy
+        assert self.hosts(model, "cancelled") >= {cluster.host(index) for index in frozen}
+        assert self.hosts(model, "answered").isdisjoint(cluster.host(index) for index in frozen)
+        model.save(str(tmp_path / "model"))
+        assert center_bytes(KMeansModel.load(str(tmp_path / "model"))) == healthy[0]
+
+    @pytest.mark.parametrize("fault", ["freeze", "kill"])
+    def test_an_executor_struck_in_the_middle_of_a_task_changes_nothing(self, cluster, frame, healthy, fault, tmp_path):
+        victim = cluster.host(0)
+
+        def hold_until_struck(number):
+            """Every executor waits, or the others would outrun the victim before it is struck."""
+            while not (tmp_path / "struck").exists():
+                if os.environ["SPARK_LOCAL_HOSTNAME"] == victim:
+                    (tmp_path / "working").touch()
+                time.sleep(0.05)
+            return number >= 0
+
+        def strike():
+            wait_until((tmp_path / "working").exists, "a task on the victim")
+            getattr(cluster, fault)(0)
+            (tmp_path / "struck").touch()
+
+        with ThreadPoolExecutor(1) as pool:
+            struck = pool.submit(strike)
+            model = ESTIMATOR.fit(frame.where(sql.udf(hold_until_struck, "boolean")("id")))
+            struck.result()
+        assert (center_bytes(model), model.summary.trainingCost) == healthy
+
+    def test_a_deadline_ends_a_fit_whose_executors_are_all_frozen(self, cluster, session, frame):
+        for index in range(EXECUTORS):
+            cluster.freeze(index)
+        with pytest.raises(UnrecoverableError, match=r"deadline of 2 s.*coverage an estimated 0 %"):
+            ESTIMATOR.copy().setDeadline(2).setMinCoverage(0.1).fit(frame)
+        assert not session.sparkContext.statusTracker().getActiveJobsIds()
+
+    def test_the_whole_job_finishes_with_all_but_one_executor_frozen(self, cluster, data, healthy, tmp_path):
+        cluster.freeze(1)
+        cluster.freeze(2)
+        flags = ["--algorithm", "kmeans", "--columns", "features", "-k", "4", "--summary-size", "50"]
+        assert main(["fit", "--input", data, "--output", str(tmp_path / "out"), *flags]) == 0
+        report = json.loads((tmp_path / "out" / "report.json").read_text())
+        assert (report["cost"], report["cost_kind"]) == (healthy[1], "exact")
+        assert report["recovery"]["work"]["copies"] >= 2
+        assert report["recovery"]["work"]["redundant_seconds"] > 0
+
+    def test_an_executor_that_holds_a_broadcast_does_not_stall_its_peers(self, cluster, frame, tmp_path):
+        """With one group, only the executor of the first attempt has the scan's broadcast when it freezes."""
+
+        def hang_once(number):
+            if number == 0 and not any(tmp_path.iterdir()):
+                (tmp_path / os.environ["SPARK_LOCAL_HOSTNAME"]).touch()
+                time.sleep(600)
+            return True
+
+        def strike():
+            wait_until(lambda: any(tmp_path.iterdir()), "the first attempt")
+            cluster.freeze([cluster.host(index) for index in range(EXECUTORS)].index(next(tmp_path.iterdir()).name))
+
+        with ThreadPoolExecutor(1) as pool:
+            struck = pool.submit(strike)
+            model = KMeans(k=4, workers=2).fit(frame.where(sql.udf(hang_once, "boolean")("id")))
+            struck.result()
+        assert sum(model.summary.clusterSizes) == 6000
+
+    def test_a_summary_beyond_the_message_limit_arrives_and_one_beyond_the_result_limit_is_explained(self, session):
+        def fit(rows):
+            frame = session.range(0, rows, 1, 1).selectExpr("array(id, id % 7) AS features")
+            return KMeans(k=1, summarySize=rows).fit(frame)
+
+        assert fit(200_000).clusterCenters()[0][0] == pytest.approx(99_999.5)  # 4.8 MB
+        with pytest.raises(InvalidInputError, match=r"spark\.driver\.maxResultSize"):
+            fit(500_000)
+
+
+@pytest.fixture(scope="class")
+def submit(cluster, data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("deployment")
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
+    environment = os.environ | {"DIST": str(folder), "PYTHON": sys.executable}
+    subprocess.run([ROOT / "scripts" / "package", "--libraries"], env=environment, check=True)
+
+    def run(output, *more):
+        command = [
+            Path(sys.executable).with_name("spark-submit"),
+            *("--master", cluster.master, "--properties-file", ROOT / "conf" / "cluster.conf"),
+            *("--executor-memory", "512m", "--total-executor-cores", "1", "--conf", "spark.ui.enabled=false"),
+            *("--conf", f"spark.pyspark.python={folder}/bare/bin/python"),
+            *("--conf", f"spark.pyspark.driver.python={sys.executable}"),
+            *more,
+            *(ROOT / "jobs" / "fit.py", "--input", data, "--columns", "features", "-k", "4", "--output", output),
+        ]
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+
+    return run
+
+
+class TestDeployment:
+    """Executors run a Python that has no packages at all."""
+
+    def test_the_zip_brings_the_package_and_a_missing_library_is_named_with_the_fix(self, submit, tmp_path):
+        done = submit(tmp_path / "out", "--py-files", "srcluster_spark.zip")
+        assert done.returncode == 1
+        assert 'cannot import "numpy"' in done.stderr
+        assert "--archives" in done.stderr
+        assert "Traceback" not in done.stdout + done.stderr
+
+    def test_the_archive_brings_everything(self, submit, tmp_path):
+        shipping = ["--archives", "libraries.tar.gz#libraries", "--conf", "spark.executorEnv.PYTHONPATH=libraries"]
+        done = submit(tmp_path / "out", *shipping)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert json.loads((tmp_path / "out" / "report.json").read_text())["cluster_sizes"] == [1500] * 4

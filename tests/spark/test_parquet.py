@@ -1,0 +1,184 @@
+"""PyArrow in the tasks must see the rows that Spark would. Spark's own reader is the oracle."""
+
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.ml.feature import Normalizer, VectorAssembler
+from pyspark.ml.functions import array_to_vector, vector_to_array
+from pyspark.ml.linalg import Vectors
+from pyspark.sql import functions as sql
+
+from srcluster_spark import InvalidInputError, KMeans
+from srcluster_spark.arrays import dense
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.opening import Needs, over_rows
+from tests.data import blobs, center_bytes
+
+
+def read(frame, reader, columns=None):
+    """Each group's rows and its count of invalid ones, and who read them."""
+
+    def rows(batches, _rng):
+        return [row for batch in batches for row in dense(batch.points).tolist()]
+
+    def use(source):
+        answers = summarize_all(source, rows, Clock(), "test").results
+        return [(answer.summary, answer.skipped) for answer in answers], source.reader
+
+    row_format = RowFormat(tuple(columns or frame.columns), None, skip_invalid=True)
+    return over_rows(frame, row_format, Needs(reader), Clock(), use)
+
+
+def assert_same_rows(frame, count, reader="pyarrow", columns=None):
+    expected, _ = read(frame, "spark", columns)
+    assert sum(len(rows) for rows, _ in expected) == count
+    assert read(frame, "auto", columns) == (expected, reader)
+
+
+def write(file, **columns):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(columns), file)
+
+
+def test_every_numeric_type_is_read_to_the_last_digit(spark, tmp_path):
+    rng = np.random.default_rng(0)
+    digits = [None, *(Decimal(int(each) * 10**9 + 7).scaleb(-11) for each in rng.integers(-(2**62), 2**62, 299))]
+    columns = {str(kind): pa.array(rng.integers(0, 127, 300), kind) for kind in (pa.int8(), pa.uint16(), pa.int32())}
+    columns |= {
+        "long": rng.integers(2**60, 2**62, 300),
+        "flag": rng.random(300) < 0.5,
+        "with a.dot": rng.random(300, dtype=np.float32),
+        "cents": pa.array([Decimal(int(each)).scaleb(-2) for each in rng.integers(0, 10**8, 300)], pa.decimal128(9, 2)),
+        "digits": pa.array(digits, pa.decimal128(30, 11)),
+        "decimals": pa.array([[each, each] for each in reversed(digits)], pa.list_(pa.decimal128(30, 11))),
+        "fixed": pa.FixedSizeListArray.from_arrays(rng.random(900, dtype=np.float32), 3),
+        "large": pa.array([None if row == 7 else [row, 1] for row in range(300)], pa.large_list(pa.int16())),
+    }
+    write(tmp_path / "a.parquet", **columns)
+    assert_same_rows(spark.read.parquet(str(tmp_path)), 297)
+
+
+@pytest.mark.parametrize("width", [3, 5000])
+def test_stored_vectors_are_read_dense_sparse_or_null(spark, tmp_path, width):
+    vectors = [Vectors.dense(range(width)), Vectors.sparse(width, {1: 2.5}), None, Vectors.sparse(width, {})]
+    spark.createDataFrame([(each,) for each in vectors], ["v"]).write.parquet(str(tmp_path / "v"))
+    assert_same_rows(spark.read.parquet(str(tmp_path / "v")), 3)
+
+
+def test_partitions_are_pruned_and_read_as_columns_and_hidden_files_are_left_out(spark, tmp_path):
+    root = tmp_path / "a folder%20é"
+    for day in ("1", "2", "3", "__HIVE_DEFAULT_PARTITION__"):
+        write(root / f"day={day}" / "rate=0.1" / "a b.parquet", x=[1.0, 2.0])
+    for hidden in ("day=1/rate=0.1/_a.parquet", "day=1/rate=0.1/.a.parquet", "_temporary/a.parquet"):
+        write(root / hidden, x=[99.0])
+    frame = spark.read.parquet(str(root))
+    assert_same_rows(frame, 6)
+    assert_same_rows(frame.where("day > 1"), 4, columns=["day"])
+    for kind, reader in (("float", "pyarrow"), ("decimal(3, 2)", "spark")):
+        assert_same_rows(spark.read.schema(f"x double, day int, rate {kind}").parquet(str(root)), 6, reader)
+
+
+def test_files_may_lack_reorder_or_respell_columns(spark, tmp_path):
+    write(tmp_path / "a.parquet", x=[1.0], y=[[2.0]])
+    write(tmp_path / "b.parquet", other=["b"], Y=[[4.0]], X=[3.0])
+    write(tmp_path / "c.parquet", x=[5.0])
+    write(tmp_path / "d.parquet", other=["d"])
+    write(tmp_path / "e.parquet", x=pa.array([], pa.float64()))
+    assert_same_rows(spark.read.schema("x double, y array<double>").parquet(str(tmp_path)), 2)
+
+
+def test_a_file_is_cut_into_the_same_splits_and_gives_the_same_model(spark, tmp_path):
+    table = pa.table({"features": list(blobs(rows=20_000)[0]), "w": np.arange(20_000) % 3})
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=700)
+    session = spark.newSession()
+    session.conf.set("spark.sql.files.maxPartitionBytes", "90k")
+    frame = session.read.parquet(str(tmp_path))
+    assert frame.rdd.getNumPartitions() > 3
+    assert_same_rows(frame, 20_000)
+    models = [KMeans(k=4, summarySize=99, weightCol="w", reader=each).fit(frame) for each in ("pyarrow", "spark")]
+    assert [model.summary.reader for model in models] == ["pyarrow", "spark"]
+    assert center_bytes(models[0]) == center_bytes(models[1])
+
+
+@pytest.mark.parametrize(
+    ("change", "count", "reader"),
+    [
+        (lambda frame: frame.select(sql.col("y").alias("x"), sql.col("x").alias("y")), 4, "pyarrow"),
+        (
+            lambda frame: frame.select(sql.col("y").cast("double"), (sql.col("x") + 1).alias("z")).drop("z"),
+            4,
+            "pyarrow",
+        ),
+        (lambda frame: frame.withColumn("x", sql.col("x") * 2).drop("text"), 4, "spark"),
+        (lambda frame: frame.select(sql.col("x").cast("int")), 4, "spark"),
+        (lambda frame: frame.select(sql.col("text").cast("double")), 4, "spark"),
+        (lambda frame: frame.where("y > 2").drop("text"), 2, "spark"),
+        (lambda frame: frame.limit(3).drop("text"), 3, "spark"),
+    ],
+    ids=["renamed", "widened", "computed", "narrowed", "parsed", "filtered", "limited"],
+)
+def test_only_columns_that_come_straight_from_the_files_are_read_by_pyarrow(spark, tmp_path, change, count, reader):
+    write(tmp_path / "a.parquet", x=[0.5, 1.5, 2.5, 3.5], y=[1, 2, 3, 4], text=["1", "2", "3", "4"])
+    assert_same_rows(change(spark.read.parquet(str(tmp_path))), count, reader)
+
+
+def assembled(frame, *columns, **params):
+    return VectorAssembler(inputCols=list(columns), outputCol="v", **params).transform(frame)
+
+
+@pytest.mark.parametrize(
+    ("change", "count", "reader"),
+    [
+        (lambda frame: assembled(frame, "y", "day", "x", "flag", "y").select("x", "v", "a"), 3, "pyarrow"),
+        (lambda frame: frame.select(array_to_vector("a"), "y", array_to_vector("whole")), 3, "pyarrow"),
+        (lambda frame: assembled(frame, "x", "gap", handleInvalid="keep").select("v"), 2, "spark"),
+        (lambda frame: assembled(assembled(frame, "x", "y").selectExpr("v u", "y"), "u", "y").select("v"), 3, "spark"),
+        (
+            lambda frame: Normalizer(inputCol="v", outputCol="n").transform(assembled(frame, "x")).select("n"),
+            3,
+            "spark",
+        ),
+        (lambda frame: assembled(frame, "x", "y").select(vector_to_array("v", "float32")), 3, "spark"),
+    ],
+    ids=["assembled", "of an array", "of a null", "of a vector", "normalized", "and back"],
+)
+def test_pyarrow_makes_the_vectors_that_mllib_would(spark, tmp_path, change, count, reader):
+    numbers = {"x": [0.1, 0.0, 2.5], "y": [1, 0, 3], "flag": [True, False, False], "gap": [1.0, None, 2.0]}
+    arrays = {"a": pa.array([[0.1, 2]] * 3, pa.list_(pa.float32())), "whole": [[1], [2], [3]]}
+    write(tmp_path / "day=0" / "a.parquet", **numbers, **arrays)
+    frame = change(spark.read.parquet(str(tmp_path)))
+    assert_same_rows(frame.toDF(*"pqr"[: len(frame.columns)]), count, reader)
+
+
+def test_a_file_that_pyarrow_is_unsure_of_is_left_to_spark(spark, tmp_path):
+    write(tmp_path / "a.parquet", x=[1, 2])
+    write(tmp_path / "b.parquet", x=pa.array([3], pa.timestamp("us")))  # which Spark takes for a long
+    frame = spark.read.schema("x long").parquet(str(tmp_path))
+    assert_same_rows(frame, 3, "spark")
+    with pytest.raises(InvalidInputError, match=r'b\.parquet: its column "x" is timestamp.*\n.*reader="auto"'):
+        read(frame, "pyarrow")
+
+
+def test_a_damaged_file_is_an_error_unless_spark_is_told_to_ignore_it(spark, tmp_path):
+    write(tmp_path / "a.parquet", x=[1.0, 2.0])
+    (tmp_path / "b.parquet").write_bytes((tmp_path / "a.parquet").read_bytes()[:-9])
+    with pytest.raises(InvalidInputError, match=r"b\.parquet"):
+        read(spark.read.schema("x double").parquet(str(tmp_path)), "auto")
+    assert_same_rows(
+        spark.read.schema("x double").option("ignoreCorruptFiles", "true").parquet(str(tmp_path)), 2, "spark"
+    )
+
+
+def test_a_file_system_that_only_hadoop_has_is_left_to_spark(spark, tmp_path):
+    write(tmp_path / "a.parquet", x=[1.0, 2.0])
+    session = spark.newSession()
+    session.conf.set("fs.viewfs.mounttable.readers.link./data", tmp_path.as_uri())
+    frame = session.read.parquet("viewfs://readers/data")
+    assert_same_rows(frame, 2, "spark")
+    with pytest.raises(InvalidInputError, match="cannot be used"):
+        read(frame, "pyarrow")
