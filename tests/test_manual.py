@@ -26,11 +26,13 @@ def test_the_python_examples_run(spark, page, tmp_path):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/choosing.md"])
-def test_the_commands_run(page, tmp_path):
+def test_the_commands_run(page, tmp_path, request):
     commands = re.findall(r"^srcluster (.*)", (ROOT / page).read_text(), re.MULTILINE)
     assert commands
     for command in commands:
         placed = command.replace(" examples/", f" {ROOT}/examples/").replace(" out/", f" {tmp_path}/")
+        if "sc://" in placed:
+            placed = placed.replace("sc://localhost:15002", request.getfixturevalue("remote"))
         assert main(shlex.split(placed, comments=True)) == 0
 
 

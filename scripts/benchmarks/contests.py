@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from harness import as_vectors, measured, print_header, print_row, timed
-from planted import Gaussians, batches
+from planted import MEDOID_ROWS, Gaussians, batches
 from pyspark.ml import clustering, feature
 from pyspark.sql import DataFrame, SparkSession
 
@@ -17,7 +17,6 @@ from srcluster_spark import PCA, KMeans, KMedian
 from srcluster_spark.arrays import Matrix
 
 COMPONENTS = 10
-MEDOID_ROWS = 20_000  # whose distances take 1.6 GB
 WARM_UP_ROWS = 20_000
 
 

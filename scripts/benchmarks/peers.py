@@ -9,8 +9,8 @@ import faiss
 import kmedoids
 import numpy as np
 import pyarrow.parquet as pq
-from contests import MEDOID_ROWS
 from memory import read_peaks
+from planted import MEDOID_ROWS
 from sklearn.cluster import KMeans, MiniBatchKMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import pairwise_distances

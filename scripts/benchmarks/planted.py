@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from srcluster_spark.arrays import Matrix
 
+MEDOID_ROWS = 20_000  # whose distances take 1.6 GB
 _BYTES_PER_FILE = 128_000_000
 _ROW_GROUPS_PER_FILE = 4
 

@@ -88,7 +88,7 @@ def _connected(remote: str) -> Iterator["SparkSession"]:
     def greet() -> None:
         try:
             spark = builder.create() if is_url else builder.getOrCreate()  # spark-submit --remote local
-            spark.version  # noqa: B018
+            spark.conf.get("spark.sql.caseSensitive")  # not `version`, which would hold a lock for all sessions
             greeted.set_result(spark)
         except Exception as error:  # noqa: BLE001
             greeted.set_exception(error)

@@ -1,40 +1,11 @@
 """What a nightly run relies on: stable numbers, and results that are whole whatever happens to the job."""
 
-import json
-import subprocess
-import sys
-
 import pytest
 
 from srcluster_spark import InvalidInputError
 from srcluster_spark.spark.classic.hadoop import HadoopLocation
 from srcluster_spark.storage import publishing
 from srcluster_spark.storage.locations import LocalLocation
-
-# Runs the job, and sends itself SIGKILL after a number of calls to a function. "two-step" is a file system on which
-# two folders cannot be exchanged at once.
-KILLED_JOB = """
-import os, signal, sys
-from srcluster_spark.spark.classic.hadoop import HadoopLocation
-from srcluster_spark.storage import publishing
-from srcluster_spark.job.cli import main
-
-name, calls = sys.argv[1], int(sys.argv[2])
-owner = HadoopLocation if name == "write" else publishing
-real = getattr(owner, name)
-
-def dying(*arguments):
-    global calls
-    result, calls = real(*arguments), calls - 1
-    if not calls:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return result
-
-setattr(owner, name, dying)
-if name == "_move":
-    publishing._exchange = lambda *_: False
-main(sys.argv[3:])
-"""
 
 
 @pytest.fixture
@@ -52,24 +23,6 @@ def test_the_report_gives_each_centers_movement_and_change_in_size(run_job, poin
         (0, 2, 0),
         (5, 1, -1),
     ]
-
-
-@pytest.mark.parametrize(("function", "calls", "k_left"), [("write", 3, 1), ("_move", 1, 1), ("_exchange", 1, 2)])
-def test_a_killed_job_leaves_one_whole_result(run_job, points, function, calls, k_left):
-    if function == "_exchange" and sys.platform != "linux":
-        pytest.skip("only Linux exchanges two folders in one step")
-    folder = run_job(points, "-k", 1).folder
-    names = sorted(file.relative_to(folder) for file in folder.rglob("*"))
-    flags = ["fit", "--input", points, "--output", folder, "-k", "2", "--overwrite", "--estimate-cost"]
-    killed = subprocess.run(
-        [sys.executable, "-c", KILLED_JOB, function, str(calls), *flags], capture_output=True, check=False
-    )
-    assert killed.returncode == -9, killed.stderr
-    assert folder.exists() == (function != "_move")
-    assert "already exists" in run_job(points, "-k", 3).err  # which first puts back a result that was moved away
-    assert sorted(file.relative_to(folder) for file in folder.rglob("*")) == names
-    assert json.loads((folder / "report.json").read_text())["k"] == k_left
-    assert len((folder / "centers.csv").read_text().splitlines()) == 1 + k_left
 
 
 @pytest.fixture(params=["file", "viewfs", "without java"])

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from srcluster_spark import InvalidInputError, KMeans, KMedian, UnrecoverableError
 from srcluster_spark.errors import ResultWarning
 from srcluster_spark.solvers.objectives import Objective
+from tests.conftest import on_both
 from tests.data import blobs, center_bytes, cost, frame_of, sorted_centers, weighted
 
 
@@ -61,6 +62,7 @@ def test_every_recoverable_loss_gives_the_same_model_bit_for_bit(spark, placemen
             assert set(lost).isdisjoint(model.summary.recovery.answered)
 
 
+@on_both
 def test_a_partial_result_counts_the_lost_rows_and_is_costed_on_all(spark):
     frame = spark.range(0, 200, 1, 2).where("id < 10 OR id >= 110").toDF("features")  # splits of 10 and 90 rows
     estimator = KMeans(k=1, workers=2, replication=1, dropWorkers=[1], minCoverage=0.5)
@@ -103,6 +105,7 @@ def test_fewer_distinct_points_than_k_give_one_center_each_and_a_warning(spark, 
     assert model.summary.trainingCost == 0
 
 
+@on_both
 def test_numbers_arrays_and_vectors_give_the_same_model(spark):
     values = [(int(x), float(y)) for x, y in np.round(blobs(rows=60)[0])]
     rows = [(x, y, [x, int(y)], Vectors.dense(x, y), Vectors.sparse(2, {0: x, 1: y}), (x,)) for x, y in values]
@@ -113,6 +116,7 @@ def test_numbers_arrays_and_vectors_give_the_same_model(spark):
     assert len({tuple(row.prediction for row in model.transform(frame).collect()) for model in models}) == 1
 
 
+@on_both
 @pytest.mark.parametrize("estimator", [KMedian, KMeans])
 def test_transform_and_predict_give_the_nearest_center_and_its_plain_distance(spark, estimator):
     points, _ = blobs(rows=200, spread=2)
@@ -125,6 +129,7 @@ def test_transform_and_predict_give_the_nearest_center_and_its_plain_distance(sp
     assert result["d"].tolist() == pytest.approx(truth.min(axis=1))
 
 
+@on_both
 def test_skipped_rows_are_counted_by_fit_and_get_nulls_from_transform(spark):
     rows = [(Vectors.dense(1),), (None,), (Vectors.dense(float("nan")),), (Vectors.sparse(1, {0: 3}),)]
     frame = spark.createDataFrame(rows, ["features"])
@@ -135,6 +140,7 @@ def test_skipped_rows_are_counted_by_fit_and_get_nulls_from_transform(spark):
         model.setHandleInvalid("error").transform(frame).collect()
 
 
+@on_both
 @pytest.mark.parametrize(
     ("query", "values", "words"),
     [
@@ -166,6 +172,7 @@ def test_no_rows_is_an_error(spark, values, condition):
         KMedian(**values).fit(spark.range(10).where(condition).toDF("features"))
 
 
+@on_both
 def test_a_model_refuses_what_it_cannot_label(spark):
     frame = frame_of(spark, blobs(rows=20)[0])
     model = KMeans().fit(frame)

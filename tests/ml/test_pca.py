@@ -7,6 +7,7 @@ from sklearn import decomposition
 
 from srcluster_spark import PCA, InvalidInputError
 from srcluster_spark.errors import ResultWarning
+from tests.conftest import on_both
 from tests.data import best_residual, frame_of, sparse_frame, weighted
 
 RNG = np.random.default_rng(0)
@@ -56,6 +57,7 @@ def test_projection_reconstruction_and_signs_are_scikit_learns(spark, whiten):
     assert model.reconstruct(model.project(POINTS[5])) == pytest.approx(rebuilt[5])
 
 
+@on_both
 def test_more_components_than_the_rows_span_are_still_orthonormal(spark):
     frame = spark.createDataFrame([(1.0, 2.0, 0.0), (3.0, 2.0, 0.0), (None, 0.0, 0.0)], ["a", "b", "c"])
     model = PCA(k=3, inputCols=["a", "b", "c"], outputCol="p", whiten=True, handleInvalid="skip").fit(frame)

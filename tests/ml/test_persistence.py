@@ -1,15 +1,12 @@
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from pyspark.ml import Pipeline
-from pyspark.ml.feature import VectorAssembler
 
 import srcluster_spark
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, KMedian, KMedianModel
+from tests.conftest import on_both
 from tests.data import blobs, center_bytes, frame_of
 
 STORED = Path(__file__).parent / "stored"
@@ -20,6 +17,7 @@ def model(spark):
     return KMedian(k=4, distanceCol="d", assignment=[[1, 0], [0, 1]]).fit(frame_of(spark, blobs(rows=40)[0]))
 
 
+@on_both
 def test_a_model_comes_back_whole(spark, model, tmp_path):
     model.save(str(tmp_path / "m"))
     loaded = KMedianModel.load(str(tmp_path / "m"))
@@ -36,6 +34,7 @@ def test_an_estimator_comes_back_whole(tmp_path):
     assert (loaded.getK(), loaded.getMaxIter(), loaded.getDropWorkers()) == (7, 3, [1, 2])
 
 
+@on_both
 def test_only_overwrite_replaces_a_model(model, tmp_path):
     path = str(tmp_path / "m")
     model.save(path)
@@ -70,21 +69,3 @@ def test_models_stored_in_format_1_still_open(spark, name, cost):
     corners = spark.createDataFrame([(0, 0), (0, 2), (10, 0), (10, 2)], ["x", "y"])  # what they were fitted to
     assert loaded.computeCost(corners) == pytest.approx(cost, abs=1e-9)
     assert loaded.getReplication() == 3
-
-
-def test_a_new_process_loads_a_pipeline_without_importing_the_package(spark, tmp_path):
-    frame = spark.createDataFrame([(0, 0), (1, 0), (50, 9)], ["x", "y"])
-    stages = [VectorAssembler(inputCols=["x", "y"], outputCol="features"), KMedian(), KMeans(predictionCol="means")]
-    fitted = Pipeline(stages=stages).fit(frame)
-    fitted.save(str(tmp_path / "p"))
-    program = f"""
-from pyspark.ml import PipelineModel
-from pyspark.sql import SparkSession
-spark = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false").getOrCreate()
-frame = spark.createDataFrame([(0, 0), (1, 0), (50, 9)], ["x", "y"])
-print([row[-2:] for row in PipelineModel.load({str(tmp_path / "p")!r}).transform(frame).collect()])
-"""
-    # With no PYSPARK_PYTHON, as in an environment that is not activated.
-    command = ["env", "-u", "PYSPARK_PYTHON", sys.executable, "-c", program]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert done.stdout.strip() == str([row[-2:] for row in fitted.transform(frame).collect()]), done.stderr

@@ -2,57 +2,27 @@
 
 import json
 import os
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from pyspark import SparkContext
 from pyspark.sql import functions as sql
 
-from scripts.local_cluster import LocalCluster, wait_until
+from scripts.local_cluster import wait_until
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, UnrecoverableError
 from srcluster_spark.job.cli import main
 from tests.conftest import start_spark
-from tests.data import ROOT, blobs, center_bytes
+from tests.data import center_bytes
+from tests.platforms.conftest import EXECUTORS, PROPERTIES
 
-EXECUTORS = 3
 ESTIMATOR = KMeans(k=4, summarySize=50)
-PROPERTIES = {
-    "spark.executor.memory": "512m",
-    "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
-    # Spark must not come to the rescue: a test that waits for a frozen executor hangs.
-    "spark.network.timeout": "3600s",
+LIMITS = {
     "spark.rpc.message.maxSize": "1",
     "spark.driver.maxResultSize": "8m",
+    "spark.resultGetter.threads": "1",
+    "spark.sql.files.minPartitionNum": "6",
 }
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    if SparkContext._active_spark_context:
-        start_spark("local").stop()
-    cluster = LocalCluster(tmp_path_factory.mktemp("cluster"))
-    try:
-        cluster.start(EXECUTORS)
-        yield cluster
-    finally:
-        cluster.stop()
-
-
-@pytest.fixture(scope="module")
-def data(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("data")
-    for index, points in enumerate(np.split(blobs(rows=6000)[0], 6)):
-        pq.write_table(
-            pa.table({"id": np.arange(1000) + 1000 * index, "features": list(points)}), folder / f"{index}.parquet"
-        )
-    return str(folder)
 
 
 def wait_for_executors(spark):
@@ -68,7 +38,9 @@ def wait_for_executors(spark):
 
 @pytest.fixture(scope="class")
 def session(cluster):
-    with start_spark(cluster.master, PROPERTIES | {"spark.sql.files.minPartitionNum": "6"}) as spark:
+    if SparkContext._active_spark_context:
+        start_spark("local").stop()
+    with start_spark(cluster.master, PROPERTIES | LIMITS) as spark:
         yield spark
 
 
@@ -148,8 +120,8 @@ class TestInOneSession:
         assert report["recovery"]["work"]["copies"] >= 2
         assert report["recovery"]["work"]["redundant_seconds"] > 0
 
-    def test_an_executor_that_holds_a_broadcast_does_not_stall_its_peers(self, cluster, frame, tmp_path):
-        """With one group, only the executor of the first attempt has the scan's broadcast when it freezes."""
+    def test_an_executor_that_holds_a_broadcast_does_not_stall_its_peers(self, cluster, session, data, tmp_path):
+        """With one split, only the executor of the first attempt has the scan's broadcast when it freezes."""
 
         def hang_once(number):
             if number == 0 and not any(tmp_path.iterdir()):
@@ -163,9 +135,44 @@ class TestInOneSession:
 
         with ThreadPoolExecutor(1) as pool:
             struck = pool.submit(strike)
-            model = KMeans(k=4, workers=2).fit(frame.where(sql.udf(hang_once, "boolean")("id")))
+            frame = session.read.schema("id long, features array<double>").parquet(f"{data}/0.parquet")
+            model = KMeans(k=4).fit(frame.where(sql.udf(hang_once, "boolean")("id")))
             struck.result()
-        assert sum(model.summary.clusterSizes) == 6000
+        assert sum(model.summary.clusterSizes) == 1000
+
+    def test_a_large_result_on_a_frozen_executor_holds_up_no_other(self, cluster, session, tmp_path):
+        """The victim freezes after it has announced a result, and before the driver has fetched it."""
+        victim, java = cluster.host(0), session._jvm.java
+        fetchers = session.sparkContext._jsc.sc().taskScheduler().taskResultGetter().getTaskResultExecutor()
+
+        def hold(batches):
+            host = os.environ["SPARK_LOCAL_HOSTNAME"]
+            (tmp_path / host).touch()
+            while not (tmp_path / ("paused" if host == victim else "struck")).exists():
+                time.sleep(0.05)
+            yield from batches
+
+        def strike():
+            wait_until(lambda: len(list(tmp_path.iterdir())) == EXECUTORS, "a task on each executor")
+            pause = java.util.concurrent.CountDownLatch(1)
+            for _ in range(fetchers.getMaximumPoolSize()):
+                fetchers.execute(
+                    java.beans.EventHandler.create(java.lang.Class.forName("java.lang.Runnable"), pause, "await")
+                )
+            wait_until(fetchers.getQueue().isEmpty, "the fetchers to pause")
+            (tmp_path / "paused").touch()
+            wait_until(fetchers.getQueue().size, "the victim's result")
+            cluster.freeze(0)
+            pause.countDown()
+            (tmp_path / "struck").touch()
+
+        frame = session.range(0, 450_000, 1, EXECUTORS).mapInArrow(hold, "id long")
+        with ThreadPoolExecutor(1) as pool:
+            struck = pool.submit(strike)
+            model = KMeans(k=1, featuresCol="id", summarySize=150_000).fit(frame)  # 2.4 MB from each
+            struck.result()
+        assert model.clusterCenters()[0][0] == pytest.approx(224_999.5)
+        assert victim in self.hosts(model, "cancelled")
 
     def test_a_summary_beyond_the_message_limit_arrives_and_one_beyond_the_result_limit_is_explained(self, session):
         def fit(rows):
@@ -175,42 +182,3 @@ class TestInOneSession:
         assert fit(200_000).clusterCenters()[0][0] == pytest.approx(99_999.5)  # 4.8 MB
         with pytest.raises(InvalidInputError, match=r"spark\.driver\.maxResultSize"):
             fit(500_000)
-
-
-@pytest.fixture(scope="class")
-def submit(cluster, data, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("deployment")
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
-    environment = os.environ | {"DIST": str(folder), "PYTHON": sys.executable}
-    subprocess.run([ROOT / "scripts" / "package", "--libraries"], env=environment, check=True)
-
-    def run(output, *more):
-        command = [
-            Path(sys.executable).with_name("spark-submit"),
-            *("--master", cluster.master, "--properties-file", ROOT / "conf" / "cluster.conf"),
-            *("--executor-memory", "512m", "--total-executor-cores", "1", "--conf", "spark.ui.enabled=false"),
-            *("--conf", f"spark.pyspark.python={folder}/bare/bin/python"),
-            *("--conf", f"spark.pyspark.driver.python={sys.executable}"),
-            *more,
-            *(ROOT / "jobs" / "fit.py", "--input", data, "--columns", "features", "-k", "4", "--output", output),
-        ]
-        return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-
-    return run
-
-
-class TestDeployment:
-    """Executors run a Python that has no packages at all."""
-
-    def test_the_zip_brings_the_package_and_a_missing_library_is_named_with_the_fix(self, submit, tmp_path):
-        done = submit(tmp_path / "out", "--py-files", "srcluster_spark.zip")
-        assert done.returncode == 1
-        assert 'cannot import "numpy"' in done.stderr
-        assert "--archives" in done.stderr
-        assert "Traceback" not in done.stdout + done.stderr
-
-    def test_the_archive_brings_everything(self, submit, tmp_path):
-        shipping = ["--archives", "libraries.tar.gz#libraries", "--conf", "spark.executorEnv.PYTHONPATH=libraries"]
-        done = submit(tmp_path / "out", *shipping)
-        assert done.returncode == 0, done.stdout + done.stderr
-        assert json.loads((tmp_path / "out" / "report.json").read_text())["cluster_sizes"] == [1500] * 4

@@ -1,11 +1,13 @@
 """PyArrow in the tasks must see the rows that Spark would. Spark's own reader is the oracle."""
 
+import os
 from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow.parquet import encryption
 from pyspark.ml.feature import Normalizer, VectorAssembler
 from pyspark.ml.functions import array_to_vector, vector_to_array
 from pyspark.ml.linalg import Vectors
@@ -16,6 +18,7 @@ from srcluster_spark.arrays import dense
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.passes import summarize_all
 from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.classic.scans import ParquetScan
 from srcluster_spark.spark.opening import Needs, over_rows
 from tests.data import blobs, center_bytes
 
@@ -182,3 +185,28 @@ def test_a_file_system_that_only_hadoop_has_is_left_to_spark(spark, tmp_path):
     assert_same_rows(frame, 2, "spark")
     with pytest.raises(InvalidInputError, match="cannot be used"):
         read(frame, "pyarrow")
+
+
+class PlainKeys(encryption.KmsClient):
+    def wrap_key(self, key, _name):
+        return key.hex()
+
+    def unwrap_key(self, key, _name):
+        return bytes.fromhex(key)
+
+
+def test_a_file_with_encrypted_columns_is_left_to_spark(spark, tmp_path):
+    wishes = encryption.EncryptionConfiguration("footer", column_keys={"key": ["secret"]}, plaintext_footer=True)
+    keys = encryption.CryptoFactory(lambda _: PlainKeys())
+    locked = keys.file_encryption_properties(encryption.KmsConnectionConfig(), wishes)
+    pq.write_table(pa.table({"x": [[1.0], [2.0]], "secret": [1, 2]}), tmp_path / "a", encryption_properties=locked)
+    frame = spark.read.parquet(str(tmp_path))
+    assert_same_rows(frame, 2, "spark", ["x"])
+    with pytest.raises(InvalidInputError, match="encrypted columns"):
+        read(frame, "pyarrow", ["x"])
+
+
+def test_spark_takes_over_from_a_reader_that_dies(spark, tmp_path, monkeypatch):
+    write(tmp_path / "a.parquet", x=[1.0, 2.0])
+    monkeypatch.setattr(ParquetScan, "reader", lambda *_: lambda _: os._exit(1))
+    assert_same_rows(spark.read.parquet(str(tmp_path)), 2, "spark")

@@ -1,17 +1,26 @@
-"""The race in local mode, where a UDF makes the stragglers. test_cluster.py has real ones."""
+"""The race in local mode, where a UDF makes the stragglers. tests/platforms has real ones."""
 
 import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from pyspark import TaskContext, inheritable_thread_target
 from pyspark.sql import functions as sql
 
+from scripts.local_cluster import wait_until
 from srcluster_spark import InvalidInputError, KMeans, UnrecoverableError
 from srcluster_spark.engine import race
-from srcluster_spark.errors import ResultWarning, WorkerError
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.errors import CancelledError, ResultWarning, WorkerError
+from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.classic.feeds import PlanFeed
+from srcluster_spark.spark.opening import Needs, over_rows
+from srcluster_spark.spark.sessions import is_connect
+from tests.conftest import needs_spark_4, on_both
 from tests.data import blobs, center_bytes, frame_of, sorted_centers
 
 
@@ -75,13 +84,20 @@ def test_a_task_that_spark_retries_counts_once(spark):
     assert sorted_centers(KMeans(k=1).fit(numbers(spark, fail_once))) == [[199.5]]
 
 
-def test_delta_ends_the_wait_for_a_worker_that_others_can_stand_in_for(spark):
-    def hang_as_worker_0():
-        if TaskContext.get().getLocalProperty("spark.job.description").endswith("worker 0"):
+def test_delta_ends_the_wait_for_a_worker_that_others_can_stand_in_for(spark, monkeypatch):
+    def hang_as_worker_0(task, batches):
+        if task.work.group == 0:
             time.sleep(600)
+        return task(batches)
 
+    start = PlanFeed.start
+    monkeypatch.setattr(
+        PlanFeed,
+        "start",
+        lambda *given, **more: start(*given[:3], partial(hang_as_worker_0, given[3]), given[4], **more),
+    )
     matrix = [[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 1, 0]]
-    model = KMeans(k=1, assignment=matrix, delta=1).fit(numbers(spark, hang_as_worker_0))
+    model = KMeans(k=1, assignment=matrix, delta=1).fit(spark.range(0, 400, 1, 4).toDF("features"))
     recovery = model.summary.recovery
     assert (recovery.answered, recovery.cancelled, recovery.delta, recovery.coverage) == ([1, 2], [0], 1, 1)
     assert sorted_centers(model) == [[pytest.approx((sum(range(400)) + sum(range(200, 300))) / 500)]]
@@ -190,3 +206,85 @@ def test_many_more_groups_than_slots_all_answer_once(spark):
     model = KMeans(k=1, workers=40, replication=1).fit(spark.range(0, 400, 1, 4).toDF("features"))
     assert model.summary.recovery.answered == list(range(40))
     assert sorted_centers(model) == [[pytest.approx(199.5)]]
+
+
+def test_a_copy_that_fails_does_not_decide_for_an_attempt_that_is_about_to_answer(spark, tmp_path):
+    def slow_and_then_broken():
+        try:
+            (tmp_path / "first").mkdir()
+        except FileExistsError:
+            (tmp_path / f"try{TaskContext.get().attemptNumber()}").touch()
+            raise MemoryError from None
+        while not (tmp_path / "try2").exists():
+            time.sleep(0.05)
+        time.sleep(1.5)
+
+    model = KMeans(k=1).fit(numbers(spark, slow_and_then_broken))
+    assert sorted_centers(model) == [[199.5]]
+    outcomes = {each.copy: each.outcome for each in model.summary.recovery.attempts if each.worker % 4 == 0}
+    assert (outcomes[0], outcomes[1]) == ("answered", "failed")
+
+
+def test_a_worker_that_runs_out_of_memory_gets_sparks_retries(spark):
+    def summarize(batches, _rng):
+        if TaskContext.get().attemptNumber() < 2:
+            raise MemoryError
+        return sum(map(len, batches))
+
+    count = partial(summarize_all, summarizer=summarize, clock=Clock(), title="test")
+    found = over_rows(spark.range(0, 9, 1, 1), RowFormat(("id",), None, False), Needs(), Clock(), count)
+    assert [answer.summary for answer in found.results] == [9]
+
+
+def slow_group_by(spark, folder):
+    """One task of its first stage hangs."""
+    return numbers(spark, hang(99, folder)).groupBy("features").count()
+
+
+@on_both
+def test_a_deadline_ends_a_shuffle(spark, tmp_path, monkeypatch):
+    now = Clock.now
+    monkeypatch.setattr(Clock, "now", lambda clock: now(clock) + 90 * any(tmp_path.iterdir()))  # once the task hangs
+    with pytest.raises(UnrecoverableError, match=r"deadline of 90 s(.|\n)*Raise `deadline`"):
+        KMeans(k=1, deadline=90).fit(slow_group_by(spark, tmp_path))
+    assert is_connect(spark) or not active_jobs(spark)
+    assert spark.range(0, 2, 1, 2).mapInPandas(lambda rows: rows, "id long", barrier=True).count() == 2  # on both slots
+
+
+@needs_spark_4
+@on_both
+def test_a_shuffle_holds_up_no_other_fit_and_the_sessions_tag_stops_it(spark, tmp_path):
+    def meanwhile():
+        wait_until(lambda: any(tmp_path.iterdir()), "the shuffle")
+        try:
+            return sorted_centers(KMeans(k=1).fit(spark.range(3).toDF("features")))
+        finally:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+
+    # In a classic session, a tag can be interrupted only by the thread that added it.
+    before = signal.signal(signal.SIGUSR1, lambda *_: spark.interruptTag("mine"))
+    spark.addTag("mine")
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(meanwhile)
+            with pytest.raises(CancelledError, match="cancelled"):
+                KMeans(k=1).fit(slow_group_by(spark, tmp_path))
+            assert other.result() == [[1]]
+    finally:
+        spark.clearTags()
+        signal.signal(signal.SIGUSR1, before)
+
+
+@needs_spark_4
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_all_jobs_of_a_fit_have_the_sessions_tag(spark, shuffled):
+    def tagged(number):
+        assert "-nightly" in TaskContext.get().getLocalProperty("spark.job.tags")
+        return number
+
+    frame = spark.range(0, 8, 1, 2).select(sql.udf(tagged, "long")("id").alias("features"))
+    spark.addTag("nightly")
+    try:
+        assert sorted_centers(KMeans(k=1).fit(frame.distinct() if shuffled else frame)) == [[3.5]]
+    finally:
+        spark.clearTags()

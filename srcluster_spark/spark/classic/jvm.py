@@ -108,7 +108,9 @@ class Jvm:
         kind = partition.getClass().getSimpleName()
         if kind == "UnionPartition" and (files := self.files_of(partition.parentPartition())):
             return f"{partition.parentRddIndex()}: {files}"
-        return str(self._view.java.util.Arrays.deepToString(partition.files())) if kind == "FilePartition" else None
+        return (
+            str(self._view.scala.runtime.ScalaRunTime.stringOf(partition.files())) if kind == "FilePartition" else None
+        )
 
     def widen_result_fetching(self) -> None:
         """Spark's driver fetches large results with four threads, each of which a frozen executor can hold for minutes.

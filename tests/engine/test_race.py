@@ -1,0 +1,202 @@
+"""The race on a simulated cluster, in simulated time. It needs no Spark, so it can meet thousands of schedules."""
+
+import math
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+
+import pytest
+
+from srcluster_spark.engine.backend import AttemptError, Place
+from srcluster_spark.engine.race import Entrants, Race
+
+
+class OutOfTimeError(AssertionError):
+    pass
+
+
+@dataclass
+class Attempt:
+    cluster: "Cluster"
+    group: int
+    fate: str  # "answers", "fails", "refuses" or "hangs"
+    takes: float
+    executor: int | None = None
+    started: float | None = None
+    cancelled: bool = False
+    taken: int = 0
+
+    @property
+    def end(self):
+        speed = self.cluster.speeds[self.executor]
+        return self.started + self.takes / speed if speed and self.fate != "hangs" else math.inf
+
+    def done(self):
+        """Even after it was cancelled, as when its result was on the way."""
+        return self.started is not None and self.end <= self.cluster.time
+
+    def result(self):
+        assert self.done()
+        self.taken += 1
+        if self.fate == "fails":
+            raise AttemptError(MemoryError(f"group {self.group}"))
+        if self.fate == "refuses":
+            raise ValueError("a bad row")
+        return self
+
+    def cancel(self):
+        self.cancelled = True
+
+    def place(self):
+        name = f"executor {self.executor}" if self.cluster.tells_where else None
+        return None if self.started is None else Place(name, name, self.started)
+
+    def seconds(self):
+        return self.end - self.started
+
+
+@dataclass
+class Cluster:
+    """The clock and the launcher in one. A frozen executor has speed 0, and never gives a slot back."""
+
+    rng: random.Random
+    speeds: list[float]
+    fates: object  # from a group and the number of its attempt to a fate
+    cores: int = 1
+    deadline: float = math.inf
+    tells_where: bool = True
+    time: float = 0
+    attempts: list[Attempt] = field(default_factory=list)
+    holders: list[Attempt] = field(default_factory=list)
+
+    def start(self, group, _worker, _is_copy):
+        number = sum(each.group == group for each in self.attempts)
+        self.attempts.append(Attempt(self, group, self.fates(group, number), self.rng.uniform(0.2, 1)))
+        self.sleep(0.001)
+        return self.attempts[-1]
+
+    def sleep(self, seconds):
+        self.time += seconds
+        if self.time > 3000:
+            raise OutOfTimeError
+        self.holders = [a for a in self.holders if not (a.done() or (a.cancelled and self.speeds[a.executor]))]
+        for attempt in (each for each in self.attempts if each.started is None and not each.cancelled):
+            used = Counter(each.executor for each in self.holders)
+            if not (free := [executor for executor in range(len(self.speeds)) if used[executor] < self.cores]):
+                break
+            attempt.executor, attempt.started = self.rng.choice(free), self.time
+            self.holders.append(attempt)
+
+    def now(self):
+        return self.time
+
+    def from_wall_time(self, moment):
+        return moment
+
+    def slots(self):
+        return self.cores * len(self.speeds)
+
+    def executors(self):
+        return len(self.speeds)
+
+    def race(self, groups, **more):
+        members = {group: [group, group + groups] for group in range(groups)}
+        return Race(Entrants(None, members, more.pop("needed", range(groups)), **more), self.start, self, self)
+
+
+def random_cluster(seed, troubles):
+    """One executor stays healthy, with a slot for each hung attempt and one more."""
+    rng = random.Random(seed)
+    speeds = [1, *(rng.choice([1, 1, 0.1, 0]) for _ in range(rng.randrange(4)))]
+    hangs, trouble = iter([True]), rng.choice([0, 0.1, 0.4])
+
+    def fates(_group, _number):
+        fate = rng.choice(troubles) if rng.random() < trouble else "answers"
+        return "answers" if fate == "hangs" and not next(hangs, False) else fate
+
+    return Cluster(rng, speeds, fates, cores=rng.choice([2, 3]), tells_where=rng.random() < 0.7), rng.randint(1, 9)
+
+
+def assert_in_order(cluster, race):
+    assert all(attempt.cancelled or attempt.taken for attempt in cluster.attempts), "one was left running"
+    assert not any(attempt.taken > 1 or (attempt.taken and attempt.cancelled) for attempt in cluster.attempts)
+    used = [attempt for attempt in cluster.attempts if attempt.taken and attempt.fate == "answers"]
+    assert {attempt.group: id(attempt) for attempt in used} == {group: id(each) for group, each in race.answers.items()}
+    assert len(used) == len(race.answers) == sum(record.outcome == "answered" for record in race.records())
+
+
+def test_with_slow_frozen_and_hung_attempts_every_group_answers_once():
+    copies = 0
+    for seed in range(1000):
+        cluster, groups = random_cluster(seed, ["hangs"])
+        race = cluster.race(groups)
+        race.run()
+        assert_in_order(cluster, race)
+        assert sorted(race.answers) == list(range(groups)), seed
+        assert all(worker % groups == group for group, worker in race.winners.items())
+        assert len(race.records()) == len(cluster.attempts)
+        copies += len(cluster.attempts) - groups
+    assert copies > 500
+
+
+def test_with_failures_a_race_is_lost_only_when_a_group_has_no_attempt_left_that_could_answer():
+    ends = Counter()
+    for seed in range(1000, 2500):
+        cluster, groups = random_cluster(seed, ["hangs", "fails", "fails", "fails", "refuses"])
+        race = cluster.race(groups)
+        try:
+            race.run()
+            ends["won", any(record.outcome == "failed" for record in race.records())] += 1
+            assert sorted(race.answers) == list(range(groups)), seed
+        except MemoryError as error:
+            ends["lost"] += 1
+            tried = [each for each in cluster.attempts if f"group {each.group}" == str(error)]
+            assert all(each.fate == "fails" or each.end == math.inf for each in tried if each.started), seed
+        except ValueError:
+            ends["refused"] += 1
+            assert any(each.fate == "refuses" and each.taken for each in cluster.attempts), seed
+        assert_in_order(cluster, race)
+    assert min(ends["won", True], ends["won", False], ends["lost"], ends["refused"]) > 5
+
+
+def test_a_deadline_ends_any_race():
+    cut_short = 0
+    for seed in range(2500, 3000):
+        cluster, groups = random_cluster(seed, ["hangs"])
+        cluster.deadline, cluster.speeds[0] = cluster.rng.uniform(0, 5), cluster.rng.choice([0, 1])
+        race = cluster.race(groups)
+        race.run()
+        assert cluster.time < cluster.deadline + 0.2
+        assert_in_order(cluster, race)
+        cut_short += len(race.answers) < groups
+    assert cut_short > 100
+
+
+def test_a_healthy_race_makes_no_copy():
+    cluster = Cluster(random.Random(0), [1] * 4, lambda *_: "answers")
+    cluster.rng.uniform = lambda *_: 1.0
+    cluster.race(100).run()
+    assert len(cluster.attempts) == 100
+
+
+def test_copies_that_fail_do_not_decide_for_a_slow_first_attempt():
+    cluster = Cluster(random.Random(0), [1, 1], lambda _, number: "fails" if number else "answers")
+    cluster.rng.uniform = lambda *_: 1.0 if cluster.attempts else 60.0
+    race = cluster.race(1)
+    race.run()
+    assert [record.outcome for record in race.records()] == ["failed"] * 3 + ["answered"]
+
+
+def test_a_hung_attempt_whose_copies_all_fail_is_given_up():
+    cluster = Cluster(random.Random(0), [1, 1], lambda _, number: "fails" if number else "hangs")
+    with pytest.raises(MemoryError):
+        cluster.race(1).run()
+    assert cluster.attempts[0].cancelled
+
+
+def test_stand_ins_run_for_an_overdue_group_and_end_the_race_when_they_are_enough():
+    cluster = Cluster(random.Random(0), [1, 1, 1], lambda group, _: "answers" if group else "hangs")
+    race = cluster.race(4, needed=[0, 1], stand_ins=lambda _: [2], enough=lambda groups: {1, 2} <= set(groups))
+    race.run()
+    assert sorted(race.answers) == [1, 2]
+    assert_in_order(cluster, race)

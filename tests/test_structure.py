@@ -1,0 +1,69 @@
+"""The promise to released programs, and the rules of the layout that import-linter cannot state."""
+
+import json
+import re
+import tomllib
+from collections import defaultdict
+from graphlib import TopologicalSorter
+
+import pytest
+
+from tests.data import ROOT
+from tests.interface import describe
+
+PACKAGE = ROOT / "srcluster_spark"
+FILES = {str(file.relative_to(PACKAGE)): file.read_text() for file in PACKAGE.rglob("*.py")}
+
+
+def losses(released, now, path=""):
+    """Names may be added, and so may arguments that have a default."""
+    if isinstance(released, dict) and isinstance(now, dict):
+        return [loss for key, was in released.items() for loss in losses(was, now.get(key, "gone"), f"{path}/{key}")]
+    if isinstance(released, list) and isinstance(now, list):
+        is_kept = now[: len(released)] == released and all("=" in each or "*" in each for each in now[len(released) :])
+        return [] if is_kept else [path]
+    return [] if released == now else [path]
+
+
+@pytest.mark.parametrize("release", sorted((ROOT / "tests" / "released").glob("*.json")), ids=lambda file: file.stem)
+def test_every_released_name_param_default_and_flag_is_still_there(release):
+    assert losses(json.loads(release.read_text()), json.loads(json.dumps(describe()))) == []
+
+
+def test_a_lost_name_a_changed_default_and_a_new_required_argument_would_be_noticed():
+    released = {"gone": None, "k": 2, "fit": ["df"], "plan": ["n"]}
+    assert losses(released, {"k": 3, "fit": ["df", "x"], "plan": ["n", "x=1"], "new": 0}) == ["/gone", "/k", "/fit"]
+
+
+def test_every_private_call_into_the_jvm_is_in_one_folder():
+    private = re.compile(r"\._(jvm|jdf|jsc|jrdd|jsparkSession|gateway|java_obj)\b")
+    assert {name.rpartition("/")[0] for name, text in FILES.items() if private.search(text)} == {"spark/classic"}
+
+
+def test_no_modules_import_each_other():
+    """Not even for their types, or within a function. The package's own __init__ imports lazily, and is left out."""
+    imports = {
+        f"srcluster_spark.{name[:-3].replace('/', '.')}": {
+            module + ending
+            for module, names in re.findall(r"from (srcluster_spark\.[\w.]+) import (\w*)", text)
+            for ending in ("", f".{names}")
+        }
+        for name, text in FILES.items()
+    }
+    scripts = {
+        file.stem: set(re.findall(r"from (\w+) import", file.read_text())) for file in ROOT.glob("scripts/*/*.py")
+    }
+    assert len([*TopologicalSorter(imports).static_order(), *TopologicalSorter(scripts).static_order()]) > len(FILES)
+
+
+def test_files_share_a_name_only_as_the_layers_of_one_algorithm():
+    by_name = defaultdict(list)
+    for name in FILES:
+        by_name[name.rpartition("/")[2]].append(name)
+    assert {name for name, files in by_name.items() if len(files) > 1} == {"__init__.py", "pca.py", "subspaces.py"}
+
+
+def test_a_connect_client_installs_the_same_libraries():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = [line for line in (ROOT / "requirements-client.txt").read_text().splitlines() if line[0] != "#"]
+    assert set(wanted) ^ set(listed) == {"pyspark>=3.5,<5", "pyspark-client>=4,<5"}
