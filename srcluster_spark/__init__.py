@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 
 if TYPE_CHECKING:
-    from srcluster_spark.ml.kmeans import KMeans, KMeansModel
+    from srcluster_spark.ml.kmeans import KMeans, KMeansModel, KMeansSummary
     from srcluster_spark.ml.kmedian import KMedian, KMedianModel
+    from srcluster_spark.ml.loading import load_model
     from srcluster_spark.ml.pca import PCA, PCAModel
     from srcluster_spark.ml.subspaces import SubspaceClustering, SubspaceClusteringModel
     from srcluster_spark.planning.planner import plan
@@ -18,20 +19,24 @@ __all__ = [
     "InvalidInputError",
     "KMeans",
     "KMeansModel",
+    "KMeansSummary",
     "KMedian",
     "KMedianModel",
     "PCAModel",
     "SubspaceClustering",
     "SubspaceClusteringModel",
     "UnrecoverableError",
+    "load_model",
     "plan",
 ]
 
 _MODULE_OF = {
     "KMeans": "ml.kmeans",
+    "KMeansSummary": "ml.kmeans",
     "KMedian": "ml.kmedian",
     "PCA": "ml.pca",
     "SubspaceClustering": "ml.subspaces",
+    "load_model": "ml.loading",
     "plan": "planning.planner",
 }
 

@@ -1,7 +1,9 @@
 """Every setting of a fit, once: its Param, its flag, its default, its rule and its meaning."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from os import PathLike, fspath
 from typing import Any
 
 from srcluster_spark.errors import InvalidInputError, listed
@@ -27,13 +29,30 @@ ONLY_FOR = {
     "rank": ["subspace"],
     "affine": ["pca", "subspace"],
     "epsilon": ["pca", "subspace"],
-    "distanceMeasure": ["kmeans"],
+    "varianceShare": ["pca"],
+    "distanceMeasure": ["kmedian", "kmeans"],
     "summaryType": ["kmedian", "kmeans"],
     "summarySize": ["kmedian", "kmeans", "subspace"],
     "refinePasses": ["kmedian", "kmeans"],
     "initialModel": ["kmedian", "kmeans"],
 }
 _NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
+_MODEL = Rule(
+    "a k-median or k-means model, or its path",
+    lambda value: (
+        value
+        if hasattr(value, "clusterCenters")
+        else TEXT.convert(fspath(value) if isinstance(value, PathLike) else value)
+    ),
+)
+_LATITUDE, _LONGITUDE = "lat|latitude", "lon|lng|long|longitude"
+
+
+def angle_named(column: str) -> str | None:
+    """ "latitude" or "longitude", for a name such as pickup_lat or startLng."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
+    found = [names.split("|")[-1] for names in (_LATITUDE, _LONGITUDE) if set(words) & set(names.split("|"))]
+    return found[0] if len(found) == 1 else None
 
 
 @dataclass(frozen=True)
@@ -56,6 +75,11 @@ class Settings:
     k_range: list[int] | None = _setting(
         None, counts(MOST_K, 200), "values of k to compare in one pass; without k, the best silhouette wins"
     )
+    variance_share: float | None = _setting(
+        None,
+        number("a number above 0 and at most 1", lambda value: 0 < value <= 1),
+        "in place of k: the fewest principal components that explain this share of the variance",
+    )
     rank: int = _setting(1, whole_number(0), "dimension r of each subspace")
     affine: bool = _setting(
         True, SWITCH, "subspaces need not pass through the origin, so PCA centers its rows", "--linear"
@@ -70,7 +94,10 @@ class Settings:
     )
     standardize: bool = _setting(False, SWITCH, "scale each feature to unit variance first")
     distance_measure: str = _setting(
-        "euclidean", one_of("euclidean", "cosine"), "euclidean, or for k-means cosine", "--distance"
+        "euclidean",
+        one_of("euclidean", "cosine", "haversine"),
+        "euclidean; haversine, in km, of a latitude and a longitude; or for k-means cosine",
+        "--distance",
     )
     reader: str = _setting(
         "auto", one_of("auto", "pyarrow", "spark"), "who reads Parquet: pyarrow in the tasks, spark, or auto"
@@ -88,8 +115,8 @@ class Settings:
     refine_passes: int = _setting(
         0, whole_number(0), "further passes over all rows that polish the centers", "--refine"
     )
-    initial_model: str | None = _setting(
-        None, TEXT, "path of an earlier model: start from it and keep its cluster numbers", "--init-model"
+    initial_model: Any = _setting(
+        None, _MODEL, "an earlier model or its path: start from it and keep its cluster numbers", "--init-model"
     )
     workers: int | None = _setting(
         None, whole_number(1, MOST_WORKERS), "number of workers (default: replication x groups chosen from the input)"
@@ -131,6 +158,8 @@ class Settings:
         if self.k_range and (self.initial_model or self.summary_type == "centers"):
             other = "`initialModel`" if self.initial_model else '`summaryType="centers"`'
             raise InvalidInputError(f"{other} serves one k only, so it cannot go with `kRange`. Leave one of them out.")
+        if self.distance_measure == "haversine":
+            self._check_places()
         if self.drop_executors and self.executors is None:
             raise InvalidInputError("`dropExecutors` needs `executors`, the number of executors to simulate.")
         if self.assignment is None:
@@ -156,6 +185,8 @@ class Settings:
             if algorithm not in algorithms and (value := getattr(self, setting.attribute)) != setting.default:
                 shown = f'{param}="{value}"' if isinstance(value, str) else param
                 raise InvalidInputError(f"`{shown}` is for {listed(algorithms)} only, not {algorithm}. Leave it out.")
+        if self.distance_measure == "cosine" and algorithm != "kmeans":
+            raise InvalidInputError(f'`distanceMeasure="cosine"` is for kmeans only, not {algorithm}. Leave it out.')
         if algorithm == "subspace" and self.rank == 0 and not self.affine:
             raise InvalidInputError(
                 "with `rank=0`, every linear subspace is the origin. Raise `rank`, or make them affine."
@@ -178,6 +209,15 @@ class Settings:
         if self.drop_count > count:
             raise InvalidInputError(
                 f"`dropCount={self.drop_count}` exceeds the {count} {things}. Lower it, or raise `{things}`."
+            )
+
+    def _check_places(self) -> None:
+        if self.standardize:
+            raise InvalidInputError('`standardize` cannot go with `distanceMeasure="haversine"`. Leave it out.')
+        if len(self.columns) == 2 and [*map(angle_named, self.columns)] == ["longitude", "latitude"]:
+            raise InvalidInputError(
+                '`distanceMeasure="haversine"` takes the latitude first, so the columns seem to be swapped.\n'
+                f'Give `featuresCols` as "{self.columns[1]}" and then "{self.columns[0]}".'
             )
 
     def _check_scheme(self) -> None:

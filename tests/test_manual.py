@@ -36,6 +36,22 @@ def test_the_commands_run(page, tmp_path, request):
         assert main(shlex.split(placed, comments=True)) == 0
 
 
+def test_the_worked_example_goes_from_a_raw_file_to_predictions_without_java(tmp_path, capsys):
+    page = (ROOT / "docs/example.md").read_text()
+    for command, warned in zip(re.findall(r"^srcluster (.*)", page, re.MULTILINE), [True, False], strict=True):
+        placed = command.replace(" examples/", f" {ROOT}/examples/").replace(" out/", f" {tmp_path}/out/")
+        assert main(shlex.split(placed)) == 0
+        said = capsys.readouterr()
+        assert ("looks like an ID" in said.err, 'the scale of "revenue"' in said.err) == (warned, warned)
+    assert "Found 4 clusters in all 240 rows" in said.out
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    bare = {"PATH": "", "PYTHONPATH": str(ROOT)}
+    printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, env=bare, text=True)
+    small, large = printed.splitlines()
+    assert re.match(r"\d 90 Low basket", small)
+    assert re.match(r"\d 60 Very high revenue", large)
+
+
 def test_the_cron_line_reports_bad_settings_without_trying_again(tmp_path):
     (line,) = re.findall(r"^15 2 \* \* \* (.*)", (ROOT / "docs/scheduling.md").read_text(), re.MULTILINE)
     (tmp_path / ".venv").symlink_to(Path(sys.executable).parents[1])

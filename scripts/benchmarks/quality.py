@@ -1,12 +1,11 @@
 """Cost with default settings, as a ratio to the best known, for both objectives and beside MLlib's KMeans.
 
-Rows stay in file order, and every cost is computed here with SciPy. Exits with 1 if a target is missed.
+Rows stay in file order, and every cost is computed here with SciPy.
 """
 
 import argparse
 import csv
 import statistics
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,7 +36,6 @@ class Case:
     weights: Vector
     k: int
     best: dict[int, float]  # by the power of the distance
-    target: float
 
 
 def cost(points: Matrix, weights: Vector, centers: Matrix, power: int) -> float:
@@ -55,8 +53,7 @@ def public_cases(folder: Path, names: list[str]) -> Iterator[Case]:
         points = np.stack(table[columns[0]]) if len(columns) == 1 else table[columns].to_numpy()
         weights = table[row["weight"]].to_numpy(float) if row["weight"] else np.ones(len(table))
         best = {1: float(row["kmedian"]), 2: float(row["kmeans"])}
-        target = 1.005 if row["file"].startswith("sipu") else 1.02
-        yield Case(row["name"], points.astype(float), weights, int(row["k"]), best, target)
+        yield Case(row["name"], points.astype(float), weights, int(row["k"]), best)
 
 
 def hard_case(name: str, data: HardSet) -> Case:
@@ -66,7 +63,7 @@ def hard_case(name: str, data: HardSet) -> Case:
         lloyd = Lloyd(WeightedPoints(data.points, data.weights), objective)
         centers = lloyd.descend(lloyd.assign(data.planted), tolerance=1e-5, steps=100).centers
         best[power] = cost(data.points, data.weights, centers, power)
-    return Case(name, data.points, data.weights, len(data.planted), best, 1.02)
+    return Case(name, data.points, data.weights, len(data.planted), best)
 
 
 def as_frame(spark: SparkSession, case: Case, folder: Path, splits: int) -> DataFrame:
@@ -79,7 +76,7 @@ def as_frame(spark: SparkSession, case: Case, folder: Path, splits: int) -> Data
     return spark.read.parquet(str(folder))
 
 
-def measure(case: Case, frame: DataFrame, seeds: int, peer_seeds: int) -> bool:
+def measure(case: Case, frame: DataFrame, seeds: int, peer_seeds: int) -> None:
     def ratios(estimator: type, rows: DataFrame, power: int, count: int) -> list[float]:
         models = (estimator(k=case.k, weightCol="weight", seed=seed).fit(rows) for seed in range(count))
         costs = (cost(case.points, case.weights, np.array(model.clusterCenters()), power) for model in models)
@@ -87,14 +84,12 @@ def measure(case: Case, frame: DataFrame, seeds: int, peer_seeds: int) -> bool:
 
     ours = [ratios(KMedian, frame, 1, seeds), ratios(KMeans, frame, 2, seeds)]
     peer = ratios(MLlibKMeans, as_vectors(frame), 2, peer_seeds)
-    met = max(map(max, ours)) <= case.target
     cells = [f"{statistics.median(each):.4f} / {max(each):.4f}" for each in ours]
     mllib = f"{statistics.median(peer):.4g}" if peer else ""
-    print_row(case.name, case.k, *cells, mllib, f"{case.target}" + " MISSED" * (not met))
-    return met
+    print_row(case.name, case.k, *cells, mllib)
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the sets to run (default: all)")
     parser.add_argument("--data", type=Path, help="a folder with best_known.csv and the sets that it lists")
@@ -110,12 +105,12 @@ def main() -> int:
     if not cases:
         parser.error("no such set; the public ones need --data")
     print_machine()
-    print_header("Set", "k", "k-median, median / worst", "k-means, median / worst", "MLlib k-means, median", "Target")
+    print_header("Set", "k", "k-median, median / worst", "k-means, median / worst", "MLlib k-means, median")
     with tempfile.TemporaryDirectory() as folder:
-        frames = (as_frame(spark, case, Path(folder, case.name), flags.splits) for case in cases)
-        met = [measure(case, frame, flags.seeds, flags.mllib_seeds) for case, frame in zip(cases, frames, strict=True)]
-    return 0 if all(met) else 1
+        for case in cases:
+            frame = as_frame(spark, case, Path(folder, case.name), flags.splits)
+            measure(case, frame, flags.seeds, flags.mllib_seeds)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

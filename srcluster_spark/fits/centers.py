@@ -44,13 +44,13 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
     if run.settings.summary_type == "centers":
         guarantee = _of_local_centers(estimate.cost, exact=exact)
     else:
-        guarantee = _of_coresets(run.delta)
+        run.stand_in, guarantee = data, _of_coresets(run.delta)
     return run.finish(_refine(run, shape), estimate, guarantee)
 
 
 def fit_k_range(run: Run, objective: Objective, pick: int | None) -> Fit:
     """The model is that of `pick`, or else of the suggested k."""
-    data = run.weighted_union(*run.gather(_coreset(run, objective)))
+    run.stand_in = data = run.weighted_union(*run.gather(_coreset(run, objective)))
     counts = sorted({*(run.settings.k_range or []), *filter(None, [pick])})
     require_room(1, 8 * sum(counts) * data.width, "Shorten `kRange`.")
     candidates = solve_each(data, counts, objective, run.settings.seed)
@@ -88,25 +88,24 @@ def _of_local_centers(bound: float, *, exact: bool) -> Guarantee:
         return Guarantee("certified", f"cost <= {bound:.8g}: {terms}. This holds for any solver.", bound)
     return Guarantee(
         "conditional",
-        f"cost is at most about {bound:.8g}: {terms}. Some workers solved on a coreset of their rows, whose "
-        "distortion this run does not certify.",
+        f"cost is at most about {bound:.8g}: {terms}. Some workers solved on a coreset of their rows, or on a "
+        "sphere, with an error that this run does not certify.",
     )
 
 
 def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None) -> Matrix:
     k = run.settings.k
     require_room(1, 8 * min(k, len(data)) * data.width, "Lower `k`.")
-    if earlier is not None and earlier.shape[1] != data.width:
+    if earlier is not None and earlier.shape[1] != run.width:
         raise InvalidInputError(
-            f"`initialModel` has centers of length {earlier.shape[1]}, but the rows have length {data.width}.\n"
+            f"`initialModel` has centers of length {earlier.shape[1]}, but the rows have length {run.width}.\n"
             "Choose the columns that it was fitted to, or start afresh."
         )
     centers = solve_any_centers(data, k, objective, run.rng)
     _warn_if_short(run, centers, k)
     if earlier is None:
         return centers
-    scales = run.source.row_format.scales
-    return continue_from(earlier if scales is None else earlier / scales, centers, data, objective)
+    return continue_from(run.source.row_format.as_workers_see(earlier), centers, data, objective)
 
 
 def _refine(run: Run, shape: Centers) -> Centers:

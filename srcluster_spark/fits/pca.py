@@ -16,9 +16,12 @@ from srcluster_spark.summaries.sketch import DEFAULT_EPSILON, Sketch, Sketcher, 
 
 log = logging.getLogger(__name__)
 
+_FIRST_RANK = 32
+
 
 def fit_pca(run: Run) -> Fit:
-    fit, whole, squares = fit_one_flat(run, run.settings.k, "k")
+    share = run.settings.variance_share
+    fit, whole, squares = fit_one_flat(run, run.settings.k, "k") if share is None else _fit_enough(run, share)
     total, weight = whole.total, whole.weight
     if whole.accuracy != "exact":
         # A sketch understates the variances. The pass that gives the cost measures them too.
@@ -32,6 +35,9 @@ def fit_pca(run: Run) -> Fit:
             total, weight = tally.cost + squares.sum(), tally.weights.sum()
         else:
             fit.warnings.append("`deadline` left no time to measure the explained variance, which is understated.")
+    if share is not None:
+        count = _fewest(squares, total, share) or len(squares)
+        fit, squares = _cut(fit, count, float(squares[count:].sum())), squares[:count]
     # As in MLlib and scikit-learn, a variance about an estimated mean divides by n − 1.
     rows = fit.known.rows
     correction = rows / (rows - 1) if run.settings.affine and rows > 1 else 1
@@ -40,10 +46,37 @@ def fit_pca(run: Run) -> Fit:
 
 def fit_one_flat(run: Run, rank: int, param: str) -> tuple[Fit, Sketch, Vector]:
     """Also the totals of the whole input, and the sum of squares along each direction. `param` set the rank."""
-    epsilon = run.settings.epsilon
-    sketches, b = run.gather(Sketcher(rank, epsilon, run.settings.affine, run.senders))
+    sketches, b = run.gather(Sketcher(rank, run.settings.epsilon, run.settings.affine, run.senders))
     require_rank(run, rank, param)
-    flat, whole, squares = solve_sketches(run, sketches, b, rank)
+    return _finished(run, *solve_sketches(run, sketches, b, rank))
+
+
+def _fit_enough(run: Run, share: float) -> tuple[Fit, Sketch, Vector]:
+    """At least as many components as explain this share. A sketch that was cut too short for them is made again."""
+    rank, is_exact = _FIRST_RANK, False
+    while True:
+        if not is_exact:
+            sketches, b = run.gather(Sketcher(rank, run.settings.epsilon, run.settings.affine, run.senders))
+        flat, whole, squares = solve_sketches(run, sketches, b, min(rank, run.width))
+        if rank >= run.width or _fewest(squares, whole.total, share):
+            return _finished(run, flat, whole, squares)
+        rank, is_exact = min(4 * rank, run.width), whole.accuracy == "exact"
+
+
+def _fewest(squares: Vector, total: float, share: float) -> int | None:
+    enough = np.cumsum(squares) >= (share - 1e-10) * total
+    return int(enough.argmax()) + 1 if enough.any() else None
+
+
+def _cut(fit: Fit, count: int, left_out: float) -> Fit:
+    assert isinstance(fit.shape, Flats)
+    tally = replace(fit.known.tally, cost=fit.known.tally.cost + left_out, scatter=0.0)
+    shape = Flats(fit.shape.points, fit.shape.bases[:, :, :count])
+    return replace(fit, shape=shape, known=replace(fit.known, tally=tally), chosen_k=count)
+
+
+def _finished(run: Run, flat: Flats, whole: Sketch, squares: Vector) -> tuple[Fit, Sketch, Vector]:
+    epsilon = run.settings.epsilon
     estimate = Tally(max(0.0, whole.total - float(squares.sum())), np.array([run.rows]), np.array([whole.weight]))
     return run.finish(flat, estimate, _guarantee(run.delta, epsilon or DEFAULT_EPSILON, whole.accuracy)), whole, squares
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from srcluster_spark.arrays import Points, Vector
+from srcluster_spark.arrays import Points, Vector, WeightedPoints
 from srcluster_spark.coding.layout import Assignment
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import Recovery
@@ -10,6 +10,7 @@ from srcluster_spark.engine.passes import summarize_all
 from srcluster_spark.engine.source import Source
 from srcluster_spark.solvers.shapes import Centers, Shape
 from srcluster_spark.summaries.cost import Cost, Tally
+from srcluster_spark.summaries.portrait import is_small
 
 
 @dataclass(frozen=True)
@@ -63,20 +64,23 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     spectrum: Spectrum | None = None
     passes: int = 1
-    sample: Points | None = None  # of the rows, where the run was asked for one
+    sample: Points | None = None  # of the rows
+    portrays: bool = False  # the exact pass describes the clusters too
+    stand_in: WeightedPoints | None = None  # for the rows, where it cannot
     candidates: list[Candidate] = field(default_factory=list)
-    chosen_k: int | None = None  # among the candidates
+    chosen_k: int | None = None  # among the candidates, or by the share of the variance
 
     def evaluated(self, clock: Clock) -> "Fit":
         """With the exact cost, as far as the deadline allows."""
         if self.known.kind == "exact":
             return self
-        found = evaluate(self.source, self.shape, clock)
+        groups = self.source.groups if self.source.joins_splits else self.source.splits
+        found = evaluate(self.source, self.shape, clock, portrays=self.portrays and is_small(self.shape.points, groups))
         return replace(self, known=found) if found.rows else self
 
 
-def evaluate(source: Source, shape: Shape, clock: Clock) -> Evaluation:
-    cost = Cost(shape)
+def evaluate(source: Source, shape: Shape, clock: Clock, *, portrays: bool = False) -> Evaluation:
+    cost = Cost(shape, portrays)
     found = summarize_all(source, cost, clock, "exact cost")
     return Evaluation(
         "exact" if found.complete else "partial",

@@ -34,14 +34,16 @@ def row_format(settings: Settings) -> RowFormat:
         weight=settings.weight_col,
         skip_invalid=settings.handle_invalid == "skip",
         unit_length=settings.distance_measure == "cosine",
+        on_earth=settings.distance_measure == "haversine",
     )
 
 
 class Run:
-    def __init__(self, source: Source, settings: Settings, clock: Clock, *, sampled: bool = False) -> None:
-        """With `sampled`, a few rows come along with the first summaries."""
+    def __init__(self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False) -> None:
+        """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters."""
         self.settings, self.clock = settings, clock
-        self._sampled = sampled
+        self.stand_in: WeightedPoints | None = None  # for the rows, where the summaries are points like them
+        self._portrays = portrays
         self._sample: Points | None = None
         self.source = source
         self.rng = generator(settings.seed, Stream.SOLVER)
@@ -71,7 +73,7 @@ class Run:
 
     def gather(self, summarizer: Summarizer[S]) -> tuple[list[S], list[float]]:
         """The summaries that count, and their b."""
-        if not self._sampled or self._rounds:
+        if self._rounds:
             return self._gather(summarizer)
         pairs, b = self._gather(WithGlimpse(summarizer, self.senders))
         self._sample = merge_glimpses([glimpse for _, glimpse in pairs])
@@ -111,7 +113,8 @@ class Run:
         known = Evaluation("estimate", estimate, last.rows, last.skipped)
         warnings = [*filter(None, [shortfall]), *self.warnings]
         fit = Fit(shape, self.source, self._pipeline.layout.assignment, recovery, guarantee, known, warnings)
-        return replace(fit, passes=self.passes, sample=self._sample)
+        stand_in = self.stand_in if self._portrays else None
+        return replace(fit, passes=self.passes, sample=self._sample, portrays=self._portrays, stand_in=stand_in)
 
     def _standardize(self) -> None:
         wanted = self.source.row_format

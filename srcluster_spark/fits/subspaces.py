@@ -62,7 +62,9 @@ def fit_subspaces(run: Run) -> Fit:
         estimate = Cost(flats)([data])
     if (empty := int((estimate.weights == 0).sum())) > 0:
         run.warnings.append(f"{empty} of the `k={spec.k}` subspaces have no rows: the others fit the points as well.")
-    if space is not None:
+    if space is None:
+        run.stand_in = data
+    else:
         flats = Flats(space.points[0] + flats.points @ space.bases[0].T, space.bases[0] @ flats.bases)
     flats = Flats(flats.points, np.array([with_fixed_signs(basis) for basis in flats.bases]))
     return run.finish(flats, replace(estimate, cost=estimate.cost + left_out), _guarantee(run.delta, space is not None))

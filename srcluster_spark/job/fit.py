@@ -7,6 +7,7 @@ from pyspark.sql import SparkSession
 
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.job.console import say_on_stderr, showing_progress
+from srcluster_spark.job.input.faults import placing_faults
 from srcluster_spark.job.input.reading import read_input
 from srcluster_spark.job.input.table import Request
 from srcluster_spark.job.options import Options
@@ -33,13 +34,15 @@ def run_fit(spark: SparkSession, options: Options) -> str:
     request = Request([*(columns or []), options["weight-column"] or ""], clock=clock)
     with showing_progress():
         table = read_input(spark, options, request)
-        columns = columns or table.default_features(options["weight-column"])
+        columns, left_out = (columns, []) if columns else table.default_features(options["weight-column"])
         params, is_exact = options.params | {"featuresCols": columns}, not options["estimate-cost"]
-        model, fit = fit_for_report(algorithm, params, table.frame, clock, locate, exact_cost=is_exact)
+        with placing_faults(table, clock):
+            model, fit = fit_for_report(algorithm, params, table.frame, clock, locate, exact_cost=is_exact)
 
     report = build_report(options, columns, fit, clock.now())
+    report["warnings"][:0] = [*table.warnings, *left_out]
     if earlier:
-        report["movement"] = movement(learnt_by(earlier), learnt_by(model))
+        report["movement"] = movement(learnt_by(earlier), learnt_by(model), on_earth=fit.shape.objective.on_earth)
     files = {f"model/{name}": content for name, content in stored_files(model, spark).items()}
     files |= model_table(learnt_by(model), report["features"])
     try:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.job.input.text.dialect import DELIMITERS
+from srcluster_spark.job.input.text.splitting import DELIMITERS
 from srcluster_spark.job.option_files import read_config, read_matrix
 from srcluster_spark.planning.planner import DEFAULT_ROWS, DEFAULT_SUCCESS, RULES
 from srcluster_spark.rules import SWITCH, TEXT, Rule, one_of, whole_number
@@ -32,8 +32,11 @@ class Option:
 def _of_settings() -> dict[str, Option]:
     options = {name: Option(each.flag, each.rule, each.meaning, each.default, name) for name, each in SETTINGS.items()}
     del options["featuresCol"]  # --columns takes a vector column too
-    options["k"] = replace(options["k"], default=None, meaning=f"{options['k'].meaning} (required, or --k-range)")
+    options["k"] = replace(
+        options["k"], default=None, meaning=f"{options['k'].meaning} (or --k-range, --variance-share)"
+    )
     options["affine"] = Option("--linear", SWITCH, "subspaces and PCA pass through the origin", False, "affine")
+    options["initialModel"] = replace(options["initialModel"], rule=TEXT)
     columns, matrix = options["featuresCols"], options["assignment"]
     options["featuresCols"] = replace(columns, meaning=f"{columns.meaning} (default: all but the weight column)")
     options["assignment"] = replace(
@@ -84,6 +87,7 @@ _COMMON = [
     Option("--header", SWITCH, "text: whether a line names the columns (default: detected)"),
     Option("--title-lines", whole_number(0), "text: lines to pass over above the table (default: detected)"),
     Option("--decimal", one_of("point", "comma"), "text: point or comma, the decimal mark (default: detected)"),
+    Option("--totals", one_of("skip", "keep"), "text: skip or keep lines labelled Total (default: by their figures)"),
     Option("--encoding", _ENCODING, "text: such as UTF-8 or windows-1250 (default: detected)"),
     Option("--overwrite", SWITCH, "replace an earlier result", default=False),
     Option("--date", Rule("a date such as 2026-01-31", _as_date), "what {date} in a path stands for (default: today)"),
@@ -166,7 +170,7 @@ def check_options(flags: argparse.Namespace) -> Options:
         rule = known[key].rule
         values[key] = rule.check(known[key].flag, rule.from_text(value) if isinstance(value, str) else value)
     missing = [option.flag for key, option in known.items() if option.required and values[key] is None]
-    if flags.command == "fit" and not (values["k"] or values["k-range"]):
+    if flags.command == "fit" and not (values["k"] or values["k-range"] or values["variance-share"]):
         missing.append("-k")
     if missing:
         raise InvalidInputError(f"missing {', '.join(missing)}.\nSee srcluster {flags.command} --help.")
@@ -180,6 +184,8 @@ def check_options(flags: argparse.Namespace) -> Options:
     settings = Settings.from_params(options.params)
     if flags.command == "fit":
         settings.check_for(values["algorithm"])
+        if values["k"] and values["variance-share"]:
+            raise InvalidInputError("--variance-share takes the place of -k. Give only one of them.")
     return options
 
 

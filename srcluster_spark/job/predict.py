@@ -13,7 +13,8 @@ from pyspark.sql.types import ArrayType, MapType, StructType
 
 from srcluster_spark import __version__
 from srcluster_spark.errors import listed
-from srcluster_spark.job.console import showing_progress
+from srcluster_spark.job.console import say_on_stderr, showing_progress
+from srcluster_spark.job.input.faults import placing_faults
 from srcluster_spark.job.input.reading import read_input
 from srcluster_spark.job.input.table import Request
 from srcluster_spark.job.options import Options
@@ -21,9 +22,11 @@ from srcluster_spark.job.output import PREDICT, check_output
 from srcluster_spark.job.places import predict_output, readable
 from srcluster_spark.job.report import FORMAT_VERSION, lines
 from srcluster_spark.job.tables import inert
-from srcluster_spark.ml.for_jobs import feature_columns, load_any_model, set_params
-from srcluster_spark.spark.columns import is_vector, quoted
+from srcluster_spark.ml.for_jobs import feature_columns, set_params
+from srcluster_spark.ml.loading import load_any_model
+from srcluster_spark.spark.columns import is_vector
 from srcluster_spark.spark.explaining import plain_errors
+from srcluster_spark.spark.quoting import quoted
 from srcluster_spark.storage.locations import WritableLocation
 from srcluster_spark.storage.publishing import publish
 
@@ -56,10 +59,11 @@ def run_predict(spark: SparkSession, options: Options) -> str:
         if is_pca:
             prediction = sql.when(prediction.isNotNull(), vector_to_array(prediction))
         passed = table.passed_through(Request() if kind == "csv" else request)
-        result = labelled.select(*passed, prediction.alias(predicted), distance)
-        result = result.observe(counts, sql.count("*").alias("rows"), sql.count(distance).alias("labelled"))
+        losses = [sql.count_if(rows).alias(f"loss{index}") for index, rows in enumerate(table.losses.values())]
+        result = labelled.observe(counts, sql.count("*").alias("rows"), sql.count(distance).alias("labelled"), *losses)
+        result = result.select(*passed, prediction.alias(predicted), distance)
         log.info("labelling the rows")
-        with plain_errors():
+        with placing_faults(table, request.clock), plain_errors():
             _write(result, kind, staged.text)
         rows, skipped = counts.get["rows"], counts.get["rows"] - counts.get["labelled"]
         marker = {
@@ -72,6 +76,8 @@ def run_predict(spark: SparkSession, options: Options) -> str:
             about = json.dumps(marker | {"model": options["model"]}).encode()
             staged.write_all({PREDICT.marker: about, "_SUCCESS": b""})
             check_output(output, PREDICT, inputs, overwrite=overwrite)
+    for warning in [*table.warnings, *(text for index, text in enumerate(table.losses) if counts.get[f"loss{index}"])]:
+        say_on_stderr(f"warning: {warning}")
     facts = {
         "rows": f"{rows:,}" + f" ({skipped:,} skipped, with a null prediction)" * bool(skipped),
         "columns": listed(request.columns, most=16),

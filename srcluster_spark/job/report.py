@@ -10,31 +10,30 @@ from srcluster_spark.engine.outcome import Recovery, describe_coverage
 from srcluster_spark.errors import listed, percent
 from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Fit
+from srcluster_spark.job.advice import advice
 from srcluster_spark.job.options import Options, as_flags
+from srcluster_spark.job.profiles import profiles
 from srcluster_spark.job.session import without_secrets
+from srcluster_spark.kernels import sphere
 from srcluster_spark.ml.model import Learnt
+from srcluster_spark.pictures.charts import feature_names
 
 FORMAT_VERSION = 1
 Report = dict[str, Any]
 
 
-def feature_names(columns: list[str], widths: tuple[int, ...]) -> list[str]:
-    """A vector column v gives v_0, v_1, ..."""
-    pairs = zip(columns, widths, strict=True)
-    return [f"{name}_{index}" if width > 1 else name for name, width in pairs for index in range(width)]
-
-
 def build_report(options: Options, columns: list[str], fit: Fit, seconds: float) -> Report:
-    known = fit.known
+    known, features = fit.known, feature_names(columns, fit.source.row_format.widths or ())
+    doubts = advice(fit, features, are_chosen=bool(options["columns"] or options["init-model"]))
     return {
         "format_version": FORMAT_VERSION,
         "srcluster_version": __version__,
         "algorithm": options["algorithm"],
-        "k": options["k"] if fit.spectrum else len(fit.shape.points),
+        "k": len(fit.spectrum.shares) if fit.spectrum else len(fit.shape.points),
         "rows": known.rows,
         "rows_skipped": known.skipped,
         "columns": columns,
-        "features": feature_names(columns, fit.source.row_format.widths or ()),
+        "features": features,
         "reader": fit.source.reader,
         "cost": known.tally.cost,
         "cost_kind": known.kind,
@@ -43,10 +42,11 @@ def build_report(options: Options, columns: list[str], fit: Fit, seconds: float)
         "explained_variance": fit.spectrum.shares.tolist() if fit.spectrum else None,
         "k_range": scores(fit.candidates) or None,
         "suggested_k": suggested(fit.candidates).k if fit.candidates else None,
+        **profiles(fit, features),
         "movement": None,
         "partial": fit.recovery.coverage < 1,
         "guarantee": asdict(fit.guarantee),
-        "warnings": [as_flags(message) for message in fit.warnings],
+        "warnings": [*map(as_flags, fit.warnings), *doubts],
         "seconds": round(seconds, 3),
         "settings": options.values
         | {"k": fit.chosen_k or options["k"], "columns": columns, "workers": len(fit.recovery.weights)}
@@ -55,13 +55,16 @@ def build_report(options: Options, columns: list[str], fit: Fit, seconds: float)
     }
 
 
-def movement(earlier: Learnt, now: Learnt) -> list[dict[str, float | None]]:
-    """For each cluster: how far its center moved, in the input's units, and its rows' weight then and now."""
-    before, points = earlier.arrays, now.arrays["point"]
+def movement(earlier: Learnt, now: Learnt, *, on_earth: bool) -> list[dict[str, float | None]]:
+    """For each cluster: how far its center moved, in the input's units or km, and its rows' weight then and now."""
+    before = earlier.arrays
+    old, new = (sphere.from_degrees(each["point"]) if on_earth else each["point"] for each in (before, now.arrays))
+    ways = np.linalg.norm(new[: len(old)] - old, axis=1)
+    ways = sphere.RADIUS_KM * sphere.angles(ways**2) if on_earth else ways
     found: list[dict[str, float | None]] = []
     for cluster, size in enumerate(now.arrays["weight"].tolist()):
         is_new = cluster >= len(before["point"])
-        moved = None if is_new else float(np.linalg.norm(points[cluster] - before["point"][cluster]))
+        moved = None if is_new else float(ways[cluster])
         was = 0.0 if is_new else float(before["weight"][cluster])
         found.append({"cluster": cluster, "moved": moved, "size_before": was, "size": size, "size_change": size - was})
     return found
@@ -76,9 +79,36 @@ def verdict(report: Report) -> str:
     return "partial" if report["partial"] else "within delta" if report["recovery"]["delta"] else "exact"
 
 
+def in_a_sentence(report: Report) -> str:
+    recovery, k = report["recovery"], report["k"]
+    thing = {"pca": "component", "subspace": "subspace"}.get(report["algorithm"], "cluster")
+    found = f"Found {k:,} {thing}{'s' * (k != 1)}"
+    lost = len(recovery["dropped"]) + len(recovery["cancelled"])
+    losses = f"{lost:,} of {len(recovery['weights']):,} workers {'was' if lost == 1 else 'were'} lost"
+    if report["partial"]:
+        covered = describe_coverage(recovery["coverage"], estimated=recovery["coverage_estimated"])
+        return f"{found} in only {covered} of the rows{f', since {losses}' * bool(lost)}; nothing is known of the rest."
+    delta = recovery["delta"]
+    counts = f"some count up to {1 + delta:.3g} times as much as others" if delta else "each counts exactly once"
+    every = f"all {report['rows']:,} rows" if report["cost_kind"] == "exact" or not delta else "all rows"
+    every = "all rows" if report["cost_kind"] == "partial" else every
+    return f"{found} in {every}, and {counts}" + f", {'as' if delta else 'although'} {losses}" * bool(lost) + "."
+
+
+def workers_needed(report: Report) -> str:
+    recovery = report["recovery"]
+    count, answered = len(recovery["weights"]), len(recovery["answered"])
+    spare = count - answered - len(recovery["dropped"]) - len(recovery["cancelled"])
+    if report["partial"]:
+        return f"{answered:,} of {count:,} answered, which was too few"
+    return (
+        f"the {answered:,} that {'was' if answered == 1 else 'were'} needed answered"
+        + f"; {spare:,} more stood by" * bool(spare)
+    )
+
+
 def closing_lines(report: Report) -> str:
     recovery, features = report["recovery"], report["features"]
-    answered = f"{len(recovery['answered'])} of {len(recovery['weights'])} ({listed(recovery['answered'])})"
     others = [f"; {word} {listed(recovery[word])}" for word in ("dropped", "cancelled") if recovery[word]]
     coverage = describe_coverage(recovery["coverage"], estimated=recovery["coverage_estimated"])
     outcome = verdict(report).replace("partial", "PARTIAL")
@@ -87,7 +117,7 @@ def closing_lines(report: Report) -> str:
         "columns": listed(report["columns"], most=16)
         + f" ({len(features):,} features)" * (features != report["columns"]),
         "cost": f"{report['cost']:.8g} ({report['cost_measure']}, {report['cost_kind']})",
-        "answered": answered + "".join(others),
+        "workers": workers_needed(report) + "".join(others),
         "recovery": f"{outcome}: delta {recovery['delta']:.3g}, coverage {coverage}, placement {recovery['placement']}",
     }
     if report["explained_variance"]:
@@ -97,7 +127,7 @@ def closing_lines(report: Report) -> str:
     facts["output"] = report["settings"]["output"]
     facts["report"] = f"{facts['output'].rstrip('/')}/report.html"
     title = f"{report['algorithm']}, k = {report['k']}, done in {report['seconds']:.1f} s"
-    return _k_table(report) + lines(title, facts)
+    return f"{in_a_sentence(report)}\n\n{_k_table(report)}{lines(title, facts)}"
 
 
 def _k_table(report: Report) -> str:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
+from pyspark.ml.clustering import KMeansModel
 from pyspark.sql import DataFrame
 
 from srcluster_spark.arrays import Vector
@@ -12,6 +13,7 @@ from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.centers import fit_centers, fit_k_range
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
+from srcluster_spark.ml.converting import mllib_models, not_in_mllib, sklearn_centers
 from srcluster_spark.ml.estimator import Locate, ResilientEstimator
 from srcluster_spark.ml.model import FittedModel
 from srcluster_spark.ml.params import CenterParams, ClusteringParams
@@ -23,17 +25,21 @@ from srcluster_spark.spark.applying import Output, in_jvm
 
 
 class ClusterModel(FittedModel, ClusteringParams):
-    def predict(self, value: Any) -> int:
-        """The cluster of one point: a list, an array or a Spark vector."""
-        point, shape = self._learnt.scaled(self._one_row(value)), self._shape()
-        if shape.objective is Objective.COSINE:
-            if not point.any():
-                raise InvalidInputError("the point is all zeros, which has no cosine distance.")
-            point = point / np.linalg.norm(point)
-        return int(shape.nearest(point)[0][0])
+    def predict(self, value: Any) -> Any:
+        """The cluster of one point as an int, or those of many as an array. It needs no Spark.
+
+        A point is a list, an array or a Spark vector. Many are a 2-D array, a sparse matrix, a list of points, or a
+        pandas frame, whose columns are matched by name.
+        """
+        points, is_one = self._rows(value)
+        labels = self._shape().nearest(points)[0] if points.shape[0] else np.empty(0, dtype=np.intp)
+        return int(labels[0]) if is_one else labels
+
+    def _label(self) -> Output:
+        return Output("label", "int", self.getPredictionCol(), len(self._learnt.arrays["point"]))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        outputs = [Output("label", "int", self.getPredictionCol()), Output("distance", "double", self.getDistanceCol())]
+        outputs = [self._label(), Output("distance", "double", self.getDistanceCol())]
         return self._with_columns(dataset, partial(label, self._shape()), outputs)
 
 
@@ -44,15 +50,29 @@ class CenterModel(ClusterModel, CenterParams):
         """One array of length d per cluster, in the input's units."""
         return list(self._learnt.arrays["point"].copy())
 
+    def toMLlib(self) -> KMeansModel:
+        """MLlib's model of the same centers, which Scala can load. It takes one vector column, `featuresCol`."""
+        distance = self._settings().distance_measure
+        if self.scales is not None or distance == "haversine":
+            raise not_in_mllib("measure great circles" if self.scales is None else "scale the features (`standardize`)")
+        arguments = self._learnt.arrays["point"], distance, self._vector_column(), self.getPredictionCol()
+        model: KMeansModel = mllib_models().kmeans_model(self.uid, *arguments)
+        return model
+
+    def toSklearn(self) -> Any:
+        """A fitted `KMeans` of the same centers, or a `Pipeline` that first scales, normalises or converts the rows."""
+        return sklearn_centers(self._learnt.arrays["point"], self.scales, self._settings().distance_measure)
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         labelled = None
         if self.getPredictionCol() and not self.getDistanceCol():
             arguments = dataset, self._row_format(), self._shape().points, self.getPredictionCol()
-            labelled = in_jvm(dataset, lambda jvm: jvm.label_in_jvm(*arguments))
+            labelled = in_jvm(dataset, self._label(), lambda jvm: jvm.label_in_jvm(*arguments))
         return super()._transform(dataset) if labelled is None else labelled
 
     def _shape(self) -> Centers:
-        return Centers(self._learnt.scaled(self._learnt.arrays["point"]), _objective(self._euclidean, self._settings()))
+        points = self._row_format().as_workers_see(self._learnt.arrays["point"])
+        return Centers(points, _objective(self._euclidean, self._settings()))
 
 
 M = TypeVar("M", bound=CenterModel)
@@ -64,19 +84,22 @@ class CenterEstimator(ResilientEstimator[M], CenterParams, Generic[M]):
         objective = _objective(self._model_class._euclidean, settings)
         if settings.k_range:
             return partial(fit_k_range, objective=objective, pick=settings.k if self.isSet("k") else None)
-        if settings.initial_model:
-            model = load_from(locate(settings.initial_model), self._model_class)
+        if model := settings.initial_model:
+            model = load_from(locate(model), self._model_class) if isinstance(model, str) else model
             _require_comparable(model, settings)
             earlier = np.array(model.clusterCenters())
         return partial(fit_centers, objective=objective, earlier=earlier)
 
 
 def _objective(euclidean: Objective, settings: Settings) -> Objective:
+    if settings.distance_measure == "haversine":
+        return Objective.ARCS if euclidean is Objective.MEDIAN else Objective.SQUARED_ARCS
     return Objective.COSINE if settings.distance_measure == "cosine" else euclidean
 
 
-def _require_comparable(model: CenterModel, settings: Settings) -> None:
-    count, columns = len(model.clusterCenters()), model._settings().columns
+def _require_comparable(model: Any, settings: Settings) -> None:
+    """It may be one of MLlib's."""
+    count, columns = len(model.clusterCenters()), model._settings().columns if isinstance(model, CenterModel) else []
     if count > settings.k:
         raise InvalidInputError(
             f"`initialModel` has {count} clusters, so `k={settings.k}` cannot keep their numbers.\n"

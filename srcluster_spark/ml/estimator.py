@@ -30,6 +30,7 @@ Locate = Callable[[str], Location]
 class ResilientEstimator(Estimator[M], Stored, Generic[M]):
     _algorithm: ClassVar[str]
     _model_class: type[M]
+    _summary_class: ClassVar[type[TrainingSummary]] = TrainingSummary
 
     def setParams(self, **params: Any) -> Self:
         """Takes the constructor's arguments."""
@@ -49,12 +50,12 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         return self.copy()._summarized(dataset, fit)
 
     def _run(
-        self, dataset: DataFrame, clock: Clock, locate: Locate, *, sampled: bool = False, exact_cost: bool = False
+        self, dataset: DataFrame, clock: Clock, locate: Locate, *, portrays: bool = False, exact_cost: bool = False
     ) -> Fit:
         settings, method = self._settings(), self._method(locate)
 
         def fit(source: Source) -> Fit:
-            found = method(Run(source, settings, clock, sampled=sampled))
+            found = method(Run(source, settings, clock, portrays=portrays))
             return found.evaluated(clock) if exact_cost else found
 
         needs = Needs(settings.reader, several_passes=exact_cost or settings.standardize or settings.refine_passes > 0)
@@ -62,7 +63,7 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
 
     def _summarized(self, dataset: DataFrame, fit: Fit) -> M:
         model, is_pca = self._model(fit), fit.spectrum is not None
-        model._summary = TrainingSummary(
+        model._summary = self._summary_class(
             fit,
             k=model.getK() if is_pca else len(fit.shape.points),
             columns=(self._settings().features_col, model.getOutputCol() if is_pca else model.getPredictionCol()),
@@ -93,4 +94,6 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
     def _model(self, fit: Fit) -> M:
         # As in MLlib, a model has its estimator's uid, so that the estimator's Params can steer its transform.
         model = self._copyValues(self._model_class(Learnt.of(fit))._resetUid(self.uid))
+        if not isinstance(self._settings().initial_model, str | None):  # or each night's model would hold all before
+            model._assign({"initialModel": None})
         return model._assign({"k": fit.chosen_k}) if fit.chosen_k else model

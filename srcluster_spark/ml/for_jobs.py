@@ -7,19 +7,14 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from srcluster_spark.engine.clock import Clock
-from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.ml.estimator import ResilientEstimator
-from srcluster_spark.ml.kmeans import KMeans
-from srcluster_spark.ml.kmedian import KMedian
+from srcluster_spark.ml.loading import ESTIMATORS
 from srcluster_spark.ml.model import FittedModel, Learnt
-from srcluster_spark.ml.pca import PCA
-from srcluster_spark.ml.persistence import load_from, model_folder, stored_class, stored_name
-from srcluster_spark.ml.subspaces import SubspaceClustering
+from srcluster_spark.ml.persistence import load_from
 from srcluster_spark.storage.locations import Location
 
-_ALL: list[Any] = [KMedian, KMeans, PCA, SubspaceClustering]
-_BY_NAME = {each._algorithm: each for each in _ALL}
+_BY_NAME = {each._algorithm: each for each in ESTIMATORS}
 
 
 def fit_for_report(
@@ -31,9 +26,9 @@ def fit_for_report(
     *,
     exact_cost: bool,
 ) -> tuple[FittedModel, Fit]:
-    """The fit comes with a sample of the rows."""
+    """The fit comes with what describes its clusters."""
     estimator: ResilientEstimator[Any] = _BY_NAME[algorithm](**params)
-    fit = estimator._run(frame, clock, locate, sampled=True, exact_cost=exact_cost)
+    fit = estimator._run(frame, clock, locate, portrays=algorithm != "pca", exact_cost=exact_cost)
     if exact_cost:
         fit = replace(fit, warnings=[*fit.warnings, *filter(None, [fit.known.shortfall()])])
     return estimator._model(fit), fit
@@ -42,15 +37,6 @@ def fit_for_report(
 def load_model_of(algorithm: str, location: Location) -> FittedModel:
     model: FittedModel = load_from(location, _BY_NAME[algorithm]._model_class)
     return model
-
-
-def load_any_model(location: Location) -> FittedModel:
-    """Only our own classes, whatever the metadata names."""
-    found = stored_class(model_folder(location))
-    for estimator in _ALL:
-        if found == stored_name(estimator._model_class):
-            return load_model_of(estimator._algorithm, location)
-    raise InvalidInputError(f"{location.text} holds a {found}, which is no model of srcluster-spark.")
 
 
 def learnt_by(model: FittedModel) -> Learnt:

@@ -1,12 +1,23 @@
 """k-means, with the arguments of MLlib's."""
 
-from typing import Unpack
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Unpack
+
+from pyspark.sql import DataFrame
 
 from srcluster_spark.ml.clustering import CenterEstimator, CenterModel
 from srcluster_spark.ml.params import CenterArguments, WithAccessors, plain_param
+from srcluster_spark.ml.summary import TrainingSummary
 from srcluster_spark.solvers.objectives import Objective
 
 _NO_EFFECT = "accepted as in MLlib; has no effect"
+_MLLIB_ACCEPTS: dict[str, Callable[[Any], bool]] = {
+    "initMode": lambda value: value in ("k-means||", "random"),
+    "initSteps": lambda value: isinstance(value, Real) and float(value) >= 1,
+    "solver": lambda value: value in ("auto", "row", "block"),
+} | dict.fromkeys(["tol", "maxIter", "maxBlockSizeInMB"], lambda value: isinstance(value, Real) and float(value) >= 0)
 
 
 class _KMeansArguments(CenterArguments, total=False):
@@ -31,6 +42,10 @@ class _IterationParams(WithAccessors):
     intermediateStorageLevel = plain_param("intermediateStorageLevel", _NO_EFFECT, "MEMORY_AND_DISK")
 
 
+class KMeansSummary(TrainingSummary):
+    """`KMeansModel.summary`."""
+
+
 class KMeansModel(CenterModel, _IterationParams):
     """Fitted by `KMeans`. Its cost is the weighted sum of squared (or cosine) distances to the nearest center."""
 
@@ -50,7 +65,16 @@ class KMeans(CenterEstimator[KMeansModel], _IterationParams):
 
     _algorithm = "kmeans"
     _model_class = KMeansModel
+    _summary_class = KMeansSummary
 
     def __init__(self, **params: Unpack[_KMeansArguments]) -> None:
         super().__init__()
         self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> KMeansModel:
+        for name, accepts in _MLLIB_ACCEPTS.items():
+            if not accepts(value := self._value(name)):
+                warnings.warn(
+                    f"MLlib would refuse {name}={value!r}. Here it has no effect: leave it out.", stacklevel=3
+                )
+        return super()._fit(dataset)

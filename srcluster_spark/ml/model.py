@@ -1,6 +1,7 @@
 """What all models have in common: what was learnt, how rows are read for it, and their cost."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -8,17 +9,22 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 from pyspark.ml import Model
+from pyspark.ml.util import HasTrainingSummary
 from pyspark.sql import DataFrame
 
-from srcluster_spark.arrays import Matrix, Points, Vector
+from srcluster_spark.arrays import Matrix, Points, Vector, WeightedPoints
 from srcluster_spark.engine.clock import Clock
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.engine.outcome import describe_shortfall
+from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.result import Fit, evaluate
 from srcluster_spark.fits.run import row_format
 from srcluster_spark.ml.persistence import Stored, from_table, to_table
+from srcluster_spark.ml.rows import as_rows
 from srcluster_spark.ml.summary import TrainingSummary
+from srcluster_spark.pictures.charts import render
+from srcluster_spark.pictures.data_map import data_map
 from srcluster_spark.solvers.shapes import Flats, Shape
-from srcluster_spark.sources.decoding import LARGEST_VALUE, RowFormat
+from srcluster_spark.sources.decoding import Decoder, RowFormat
 from srcluster_spark.spark.applying import Output, add_columns
 from srcluster_spark.spark.opening import Needs, over_rows
 
@@ -34,7 +40,7 @@ class Learnt:
     @classmethod
     def of(cls, fit: Fit) -> "Learnt":
         rows = fit.source.row_format
-        arrays = {"point": fit.shape.points * (1 if rows.scales is None else rows.scales)}
+        arrays = {"point": rows.in_input_units(fit.shape.points)}
         arrays["weight"] = fit.known.tally.weights
         if isinstance(fit.shape, Flats):
             arrays["basis"] = np.ascontiguousarray(fit.shape.bases.transpose(0, 2, 1))
@@ -46,7 +52,9 @@ class Learnt:
         return points if self.scales is None else points / self.scales
 
 
-class FittedModel(Model, Stored):
+class FittedModel(Model, Stored, HasTrainingSummary[TrainingSummary]):
+    """It can be pickled, without its summary, which holds the training DataFrame."""
+
     def __init__(self, _learnt: Learnt) -> None:
         """Models come from `fit` or `load`."""
         super().__init__()
@@ -69,7 +77,9 @@ class FittedModel(Model, Stored):
     @property
     def summary(self) -> TrainingSummary:
         if self._summary is None:
-            raise RuntimeError("a loaded model has no training summary. Use computeCost, or the job's report.json.")
+            raise RuntimeError(
+                "a loaded or unpickled model has no training summary. Use computeCost, or the job's report.json."
+            )
         return self._summary
 
     def computeCost(self, dataset: DataFrame) -> float:
@@ -81,6 +91,34 @@ class FittedModel(Model, Stored):
     def __repr__(self) -> str:
         return f"{type(self).__name__}: uid={self.uid}, k={self._value('k')}, numFeatures={self.numFeatures}"
 
+    def _repr_html_(self) -> str:
+        """For notebooks. It starts no Spark job."""
+        shape, weights, is_pca = self._shape(), self._learnt.arrays["weight"], "share" in self._learnt.arrays
+        rows, fit = self._row_format(), self._summary and self._summary._fit
+        shares = 100 * weights / weights.sum()
+        lines = [f"{self.numFeatures:,} features, from {listed(rows.features)}."]
+        if is_pca:
+            lines.append(f"The components explain {100 * self._learnt.arrays['share'].sum():.3g} % of the variance.")
+        else:
+            lines.append(f"The clusters hold from about {shares.min():.2g} % to {shares.max():.3g} % of the weight.")
+        if fit:
+            lines.append(
+                f"Fitted to {fit.known.rows:,} rows; {describe_shortfall(fit.recovery, 0) or 'each counts once.'}"
+            )
+        hints = ["the mean" if is_pca else f"cluster {each}: about {share:.3g} %" for each, share in enumerate(shares)]
+        chart = data_map(shape, rows, fit.sample if fit else None, hints, is_pca=is_pca)
+        title = f"{type(self).__name__}, k = {self._value('k') if is_pca else len(weights)}"
+        return render("pictures/notebook.html.j2", title=title, lines=lines, chart=chart)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return (self._learnt,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        rebuild, arguments = self.__reduce__()
+        model: Self = rebuild(*deepcopy(arguments, memo))
+        model._summary = self._summary
+        return model
+
     def _shape(self) -> Shape:
         arrays = self._learnt.arrays
         return Flats(self._learnt.scaled(arrays["point"]), arrays["basis"].transpose(0, 2, 1))
@@ -90,18 +128,21 @@ class FittedModel(Model, Stored):
     ) -> DataFrame:
         return add_columns(dataset, replace(self._row_format(), weight=None), compute, outputs)
 
-    def _one_row(self, value: Any, length: int | None = None) -> Matrix:
-        """(1, length), from a list, an array or a Spark vector."""
-        length = length or self.numFeatures
-        try:
-            point = np.asarray(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
-        except (TypeError, ValueError):
-            raise InvalidInputError(f"expected one point, as numbers, not {value!r:.60}.") from None
-        if point.shape != (length,):
-            raise InvalidInputError(f"expected one point of length {length}, not shape {point.shape}.")
-        if not (np.abs(point) < LARGEST_VALUE).all():
-            raise InvalidInputError("the point holds a null, NaN, infinity or too large a value.")
-        return point[None]
+    def _rows(self, value: Any) -> tuple[Points, bool]:
+        """As the workers would see them, and whether it was one point."""
+        row_format = replace(self._row_format(), skip_invalid=True)
+        points, is_one = as_rows(value, self.numFeatures, row_format.features)
+        every = np.ones(points.shape[0], dtype=bool)
+        rows, valid = Decoder(row_format).convert(WeightedPoints(points, every.astype(float)), every)
+        if not valid.all():
+            which = "the point" if is_one else f"row {valid.argmin()} (from 0)"
+            raise InvalidInputError(f"{which} is all zeros, which has no cosine distance.")
+        return rows.points, is_one
+
+    def _vector_column(self) -> str:
+        """The name under which MLlib is to find the features."""
+        settings = self._settings()
+        return settings.columns[0] if self._learnt.widths[0] == self.numFeatures > 1 else settings.features_col
 
     def _row_format(self) -> RowFormat:
         """The columns may have been changed since the fit, say from two numbers to one vector."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypedDict
 
-from pyspark.ml.param import Param, Params
+from pyspark.ml.param import Param, Params, shared
 
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.settings import SETTINGS, Settings
@@ -48,7 +48,7 @@ class CenterArguments(ClusteringArguments, total=False):
     distanceMeasure: str
     summaryType: str
     refinePasses: int
-    initialModel: str | None
+    initialModel: Any
 
 
 def plain_param(name: str, meaning: str, default: object = None) -> Param[Any]:
@@ -71,7 +71,7 @@ def setting_param(name: str, renamed: str | None = None) -> Param[Any]:
 
 
 class WithAccessors(Params):
-    """Gives each Param of a subclass its default, and the getter and setter that MLlib would have."""
+    """Gives each Param of a subclass its default, the getter and setter that MLlib would have, and its mixin."""
 
     _renamed: ClassVar[dict[str, str]] = {}  # settings whose Param has another name here
 
@@ -83,11 +83,29 @@ class WithAccessors(Params):
                     accessor.__name__ = f"{verb}{name[0].upper()}{name[1:]}"
                     accessor.__doc__ = f"{verb.title()} {name}: {param.doc}."
                     setattr(cls, accessor.__name__, accessor)
+                if mixin := getattr(shared, f"Has{name[0].upper()}{name[1:]}", None):
+                    mixin.register(cls)
 
     def __init__(self) -> None:
         super().__init__()
         defaults = {param.name: vars(param)["default"] for param in self.params}
         self._setDefault(**{name: value for name, value in defaults.items() if value is not None})
+
+    def __copy__(self) -> Self:
+        """What `Params.copy` starts from."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        given, defaults = (
+            {param.name: value for param, value in each.items()} for each in (self._paramMap, self._defaultParamMap)
+        )
+        return _rebuild, (type(self), self._arguments(), self.uid, defaults, given)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """Of the constructor, other than Params."""
+        return ()
 
     def _value(self, name: str) -> Any:
         return self.getOrDefault(name) if self.isDefined(name) else None
@@ -115,6 +133,13 @@ class WithAccessors(Params):
     if TYPE_CHECKING:
 
         def __getattr__(self, accessor: str) -> Callable[..., Any]: ...
+
+
+def _rebuild(
+    kind: type[WithAccessors], arguments: tuple[Any, ...], uid: str, defaults: dict[str, Any], given: dict[str, Any]
+) -> WithAccessors:
+    """Pickles name this function, so it must not move."""
+    return kind(*arguments)._resetUid(uid)._setDefault(**defaults)._set(**given)
 
 
 def _getter(name: str) -> Callable[..., Any]:

@@ -1,20 +1,24 @@
 """Principal component analysis, with the arguments of MLlib's."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
+from pyspark.ml import feature
 from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.sql import DataFrame
 
-from srcluster_spark.arrays import Vector
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.pca import fit_pca
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
+from srcluster_spark.ml.converting import mllib_models, not_in_mllib, sklearn_components
 from srcluster_spark.ml.estimator import Locate, ResilientEstimator
 from srcluster_spark.ml.model import FittedModel
 from srcluster_spark.ml.params import FitArguments, FitParams, plain_param, setting_param
+from srcluster_spark.ml.rows import as_rows
 from srcluster_spark.solvers.projection import Projection
 from srcluster_spark.solvers.shapes import Flats
 from srcluster_spark.spark.applying import Output, in_jvm
@@ -22,6 +26,7 @@ from srcluster_spark.spark.applying import Output, in_jvm
 
 class _PCAArguments(FitArguments, total=False):
     k: int
+    varianceShare: float | None
     inputCol: str | None
     inputCols: Sequence[str] | None
     outputCol: str | None
@@ -36,6 +41,7 @@ class _PCAParams(FitParams):
     _renamed: ClassVar[dict[str, str]] = {"featuresCol": "inputCol", "featuresCols": "inputCols"}
 
     k = plain_param("k", "number of principal components")
+    varianceShare = setting_param("varianceShare")
     inputCol = setting_param("featuresCol", "inputCol")
     inputCols = setting_param("featuresCols", "inputCols")
     outputCol = plain_param("outputCol", "vector column that transform adds with each row's coordinates")
@@ -74,28 +80,50 @@ class PCAModel(FittedModel, _PCAParams):
         """In the input's units; zeros with `affine=False`."""
         return DenseVector(self._learnt.arrays["point"][0].copy())
 
-    def project(self, value: Any) -> Vector:
-        """The coordinates of one point, as `transform` gives them."""
-        coordinates: Vector = self._projection()(self._learnt.scaled(self._one_row(value)))["coordinates"][0]
-        return coordinates
+    def project(self, value: Any) -> Any:
+        """The coordinates of one point (k,) or of many (n, k), as `transform` gives them. It needs no Spark."""
+        points, is_one = self._rows(value)
+        coordinates = replace(self._projection(), rebuilds=False)(points)["coordinates"]
+        return coordinates[0] if is_one else coordinates
 
-    def reconstruct(self, coordinates: Any) -> Vector:
-        """The point, in the input's units, that has these coordinates and no residual."""
+    def reconstruct(self, coordinates: Any) -> Any:
+        """The point or points, in the input's units, that have these coordinates and no residual."""
         projection = self._projection()
-        point: Vector = projection.rebuild(self._one_row(coordinates, len(projection.units)) * projection.units)[0]
-        return point
+        given, is_one = as_rows(coordinates, len(projection.units))
+        points = projection.rebuild(given * projection.units)
+        return points[0] if is_one else points
+
+    def toMLlib(self) -> feature.PCAModel:
+        """MLlib's model of the same components, which Scala can load. It warns that `mean` is not subtracted."""
+        if self.scales is not None or self.getWhiten():
+            raise not_in_mllib("`whiten`" if self.scales is None else "scale the features (`standardize`)")
+        arrays = self._learnt.arrays
+        arguments = arrays["basis"][0].T, arrays["share"][0], self._vector_column(), self.getOutputCol()
+        model: feature.PCAModel = mllib_models().pca_model(self.uid, *arguments)
+        if arrays["point"].any():
+            warnings.warn(
+                "MLlib's PCA does not subtract the mean, so each row's coordinates there are ours plus mean @ pc.",
+                stacklevel=2,
+            )
+        return model
+
+    def toSklearn(self) -> Any:
+        """A fitted `PCA` of the same components, or with `standardize` a `Pipeline` that first scales the rows."""
+        variances, shares = (self._learnt.arrays[name][0] for name in ("variance", "share"))
+        return sklearn_components(self._projection(), variances, shares, whiten=bool(self.getWhiten()))
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         projection, output = self._projection(), self.getOutputCol()
+        coordinates = Output("coordinates", "vector", output, len(projection.units))
         if not (self.getDistanceCol() or self.getReconstructionCol()) and output and self._is_near_the_origin():
             arguments = dataset, self._row_format(), *projection.as_matrix_and_shift(), output
-            projected = in_jvm(dataset, lambda jvm: jvm.project_in_jvm(*arguments))
+            projected = in_jvm(dataset, coordinates, lambda jvm: jvm.project_in_jvm(*arguments))
             if projected is not None:
                 return projected
         outputs = [
-            Output("coordinates", "vector", output),
+            coordinates,
             Output("distance", "double", self.getDistanceCol()),
-            Output("reconstruction", "vector", self.getReconstructionCol()),
+            Output("reconstruction", "vector", self.getReconstructionCol(), self.numFeatures),
         ]
         return self._with_columns(dataset, projection, outputs)
 
@@ -131,6 +159,6 @@ class PCA(ResilientEstimator[PCAModel], _PCAParams):
         self.setParams(**params)
 
     def _method(self, locate: Locate) -> Callable[[Run], Fit]:
-        if self.getK() is None:
-            raise InvalidInputError("PCA needs `k`, the number of components.")
+        if (self.getK() is None) == (self.getVarianceShare() is None):
+            raise InvalidInputError("PCA needs `k`, the number of components, or else `varianceShare`, but not both.")
         return fit_pca

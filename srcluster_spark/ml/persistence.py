@@ -26,6 +26,7 @@ from srcluster_spark.storage.publishing import publish
 FORMAT_VERSION = 1
 _METADATA = "metadata/part-00000"
 _DATA = "data/part-00000.parquet"
+_EARLIER = "initialModel"  # the Param, and the folder of one that is a model and no path
 
 
 class Stored(WithAccessors, MLWritable, MLReadable[Any]):
@@ -51,7 +52,7 @@ S = TypeVar("S", bound=Stored)
 def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
     """By their paths within the folder. The metadata comes last, so that a folder without it is no model."""
     instance._settings()  # what is stored must load
-    metadata = {
+    metadata: dict[str, Any] = {
         "class": stored_name(type(instance)),
         "formatVersion": FORMAT_VERSION,
         "srclusterVersion": __version__,
@@ -61,7 +62,12 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
         "paramMap": {param.name: value for param, value in instance._paramMap.items()},
         "defaultParamMap": {param.name: value for param, value in instance._defaultParamMap.items()},
     }
-    files = {}
+    files, given = {}, metadata["paramMap"]
+    if not isinstance(earlier := given.get(_EARLIER, ""), str):
+        if not isinstance(earlier, getattr(instance, "_model_class", ())):
+            raise InvalidInputError("only an `initialModel` of the estimator's own kind can be saved. Clear it first.")
+        files = {f"{_EARLIER}/{name}": content for name, content in stored_files(given[_EARLIER], spark).items()}
+        metadata[_EARLIER] = stored_name(type(given.pop(_EARLIER)))
     if state := instance._state():
         metadata["model"], table = state
         sink = pa.BufferOutputStream()
@@ -136,6 +142,8 @@ def load_from(location: Location, kind: type[S]) -> S:
         instance = kind._from_state(metadata.get("model", {}), data)
         instance._resetUid(metadata["uid"])
         instance._setDefault(**metadata["defaultParamMap"])
+        if _EARLIER in metadata:
+            instance._set(initialModel=load_from(folder / _EARLIER, getattr(kind, "_model_class")))  # noqa: B009
         return instance._set(**metadata["paramMap"])
 
 
@@ -155,6 +163,13 @@ class _Writer(MLWriter):
     def __init__(self, instance: Stored) -> None:
         super().__init__()
         self._instance = instance
+
+    def format(self, source: str) -> Any:
+        """As in MLlib, whose writer serves any format but "internal", such as "pmml"."""
+        if source == "internal":
+            return self
+        writer = self._instance.toMLlib().write().format(source)
+        return writer.overwrite() if self.shouldOverwrite else writer
 
     def save(self, path: str) -> None:
         # MLWriter.save would delete the earlier model before the new one is written.

@@ -1,9 +1,10 @@
 """(r, k)-subspace clustering: the k flats of dimension r with the least sum of squared distances."""
 
 from collections.abc import Callable
-from typing import Unpack
+from typing import NoReturn, Unpack
 
 from srcluster_spark.arrays import Matrix, Vector
+from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.subspaces import fit_subspaces
@@ -34,6 +35,14 @@ class SubspaceClusteringModel(ClusterModel, _SubspaceParams):
     def offsets(self) -> list[Vector]:
         """A point on each subspace, in the input's units: about its cluster's mean, or zeros for a linear one."""
         return list(self._learnt.arrays["point"].copy())
+
+    def toMLlib(self) -> NoReturn:
+        """Refused: MLlib has no such model."""
+        raise InvalidInputError("MLlib has no model of subspaces. Use load_model, whose predict needs no Spark.")
+
+    def toSklearn(self) -> NoReturn:
+        """Refused: scikit-learn has no such model."""
+        raise InvalidInputError("scikit-learn has no model of subspaces. Use load_model, whose predict needs no Spark.")
 
 
 class SubspaceClustering(ResilientEstimator[SubspaceClusteringModel], _SubspaceParams):

@@ -12,7 +12,7 @@ from srcluster_spark.engine.outcome import Recovery
 from srcluster_spark.errors import InvalidInputError, ResultWarning
 from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
-from srcluster_spark.spark.columns import quoted
+from srcluster_spark.spark.quoting import quoted
 
 
 class TrainingSummary:

@@ -6,27 +6,47 @@ import numpy as np
 
 from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.kernels.distances import squared_norms
+from srcluster_spark.kernels.sphere import RADIUS_KM, angles
 
 
 class Objective(Enum):
     MEDIAN = "sum of distances"
     MEANS = "sum of squared distances"
     COSINE = "sum of cosine distances"  # points and centers have length 1, where 1 − cos = |x − c|² / 2
+    ARCS = "sum of great-circle distances in km"  # they have length 1 here too
+    SQUARED_ARCS = "sum of squared great-circle distances in km"
+
+    @property
+    def on_earth(self) -> bool:
+        return self in (Objective.ARCS, Objective.SQUARED_ARCS)
+
+    @property
+    def flat(self) -> "Objective":
+        """The same objective in a plane that touches the Earth."""
+        return {Objective.ARCS: Objective.MEDIAN, Objective.SQUARED_ARCS: Objective.MEANS}.get(self, self)
 
     @property
     def unconstrained(self) -> "Objective":
-        """The same objective with centers allowed anywhere."""
+        """For the cosine, the same objective with centers allowed anywhere."""
         return Objective.MEANS if self is Objective.COSINE else self
 
     def costs(self, squared: Vector) -> Vector:
         """The cost of each point, from its squared distance."""
+        if self.on_earth:
+            return self.distances(squared) ** (1 if self is Objective.ARCS else 2)
         if self is Objective.MEDIAN:
             return np.sqrt(squared)
         return squared if self is Objective.MEANS else squared / 2
 
+    def distances(self, squared: Vector) -> Vector:
+        """As users are shown them: not squared."""
+        if self.on_earth:
+            return RADIUS_KM * angles(squared)
+        return squared / 2 if self is Objective.COSINE else np.sqrt(squared)
+
     def admissible(self, centers: Matrix) -> Matrix:
-        """For the cosine, these centers scaled to length 1."""
-        if self is not Objective.COSINE:
+        """For the cosine and on the Earth, these centers scaled to length 1."""
+        if not (self is Objective.COSINE or self.on_earth):
             return centers
         lengths = np.sqrt(squared_norms(centers))[:, None]
         any_direction = np.tile(np.eye(1, centers.shape[1]), (len(centers), 1))

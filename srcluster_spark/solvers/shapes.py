@@ -64,5 +64,4 @@ Shape = Centers | Flats
 def label(shape: Shape, points: Points) -> dict[str, Indices | Vector]:
     """Each point's cluster, and its distance as users are shown it: not squared."""
     labels, squared = shape.nearest(points)
-    cosine = shape.objective is Objective.COSINE
-    return {"label": labels, "distance": shape.objective.costs(squared) if cosine else np.sqrt(squared)}
+    return {"label": labels, "distance": shape.objective.distances(squared)}

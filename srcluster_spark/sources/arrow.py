@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from srcluster_spark.arrays import NARROW_WIDTH, Indices, Mask, Matrix, Points, Sparse, Vector
 
 _SPARSE = 0  # the value of `type` in Spark's vector struct
+_FLOATS: dict[int, type[np.generic]] = {16: np.float16, 32: np.float32, 64: np.float64}
 
 
 def stays_sparse(column: pa.Array, width: int) -> bool:
@@ -46,7 +47,9 @@ def present(array: pa.Array) -> Mask:
 
 def numbers(array: pa.Array) -> Matrix:
     """Doubles, with NaN for a null."""
-    values = _view(array, np.float32 if array.type == pa.float32() else np.float64).astype(float, copy=False)
+    if not pa.types.is_floating(array.type):  # halves, which Spark knows only as pairs of bytes
+        array = array.cast(pa.binary(2))
+    values = _view(array, _FLOATS[array.type.bit_width]).astype(float, copy=False)
     return np.where(present(array), values, np.nan) if array.null_count else values
 
 

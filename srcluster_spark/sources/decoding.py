@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from srcluster_spark.arrays import Mask, Points, Sparse, Vector, WeightedPoints, is_sparse, stack
+from srcluster_spark.arrays import Mask, Matrix, Points, Sparse, Vector, WeightedPoints, dense, is_sparse, stack
 from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.kernels import sphere
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.kernels.sparse import row_norms
 from srcluster_spark.sources import arrow
@@ -27,6 +28,19 @@ class RowFormat:
     unit_length: bool = False  # scale each row to length 1
     scales: Vector | None = None  # before that, divide the features by these
     widths: tuple[int, ...] | None = None  # of each feature column, where a model or earlier rows have fixed them
+    on_earth: bool = False  # a latitude and a longitude become a vector of length 1
+
+    def in_input_units(self, points: Matrix) -> Matrix:
+        """Of points as the workers see them."""
+        if self.on_earth:
+            return sphere.to_degrees(points)
+        return points if self.scales is None else points * self.scales
+
+    def as_workers_see(self, points: Matrix) -> Matrix:
+        """Of centers in the input's units."""
+        if self.on_earth:
+            return sphere.from_degrees(points)
+        return points if self.scales is None else points / self.scales
 
 
 class Decoder:
@@ -79,6 +93,13 @@ class Decoder:
                 _refuse_negative(self.format.weight, weights)
                 named.append((self.format.weight, columns[-1], weights[:, None]))
             valid = np.logical_and.reduce([self._finite_rows(*each) for each in named])
+        return self.convert(WeightedPoints(points, weights), valid)
+
+    def convert(self, rows: WeightedPoints, valid: Mask) -> tuple[WeightedPoints, Mask]:
+        """From the input's units to the workers'. `valid` marks the rows that are finite."""
+        points, weights = rows.points, rows.weights
+        if self.format.on_earth and valid.any():
+            points = sphere.from_degrees(_places(np.where(valid[:, None], dense(points), 0), self.format.features))
         if self.format.scales is not None:
             points = _divided(points, self.format.scales[None, :])
         if self.format.unit_length:
@@ -120,6 +141,24 @@ def common_length(name: str, lengths: list[int]) -> int:
     if not lengths[0]:
         raise InvalidInputError(f'column "{name}" has vectors of length 0. Choose a column that holds features.')
     return lengths[0]
+
+
+def _places(places: Matrix, columns: tuple[str, ...]) -> Matrix:
+    """One that is out of range is never skipped: with swapped columns, the others would be wrong too."""
+    if places.shape[1] != 2:
+        raise InvalidInputError(
+            f'`distanceMeasure="haversine"` needs two features, a latitude and a longitude, not {places.shape[1]}.\n'
+            "Choose them with `featuresCols`."
+        )
+    for side, (angle, limit, name) in enumerate([("latitude", 90, columns[0]), ("longitude", 180, columns[-1])]):
+        if len(beyond := places[np.abs(places[:, side]) > limit, side]):
+            is_swapped = bool(side == 0 and np.abs(places[:, 1]).max() <= 90 and np.abs(beyond).max() <= 360)
+            raise InvalidInputError(
+                f'column "{name}" holds {beyond[0]:.10g}, and a {angle} lies from -{limit} to {limit} degrees.\n'
+                + "Use the latitude first and the longitude second: they seem to be swapped." * is_swapped
+                + "Use degrees, with the latitude first, and mend or filter the rows beyond." * (not is_swapped)
+            )
+    return places
 
 
 def _norms(points: Points) -> Vector:

@@ -26,6 +26,13 @@ class Output:
     key: str
     kind: str  # "int", "double" or "vector"
     column: str | None  # one without a name is not added
+    size: int = 0  # the clusters that an int may name, or a vector's length
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What MLlib's later stages look for."""
+        about = {"int": {"type": "nominal", "num_vals": self.size}, "vector": {"num_attrs": self.size}}
+        return {"ml_attr": about[self.kind]} if self.kind in about else {}
 
 
 def add_columns(frame: DataFrame, row_format: RowFormat, compute: Compute, outputs: list[Output]) -> DataFrame:
@@ -56,11 +63,11 @@ def add_columns(frame: DataFrame, row_format: RowFormat, compute: Compute, outpu
         column = scores[output.key]
         if output.kind == "vector":
             column = sql.when(column.isNotNull(), array_to_vector(column))
-        added.append(column.alias(output.column))
+        added.append(column.alias(output.column, metadata=output.metadata))
     return frame.select("*", *added)
 
 
-def in_jvm(frame: DataFrame, apply: Callable[[ModuleType], DataFrame | None]) -> DataFrame | None:
+def in_jvm(frame: DataFrame, output: Output, apply: Callable[[ModuleType], DataFrame | None]) -> DataFrame | None:
     """`apply` is given classic/transformers.py. None where Python must do the work."""
     require_frame(frame, allow_streaming=True)
     if is_connect(frame):
@@ -68,7 +75,8 @@ def in_jvm(frame: DataFrame, apply: Callable[[ModuleType], DataFrame | None]) ->
     try:
         from srcluster_spark.spark.classic import transformers  # noqa: PLC0415 (pyspark-client has no py4j)
 
-        return apply(transformers)
+        applied = apply(transformers)
+        return None if applied is None else applied.withMetadata(str(output.column), output.metadata)
     except Exception as error:
         if not is_missing_call(error):
             raise

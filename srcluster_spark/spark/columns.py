@@ -8,31 +8,25 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import (
     ArrayType,
+    BinaryType,
     BooleanType,
     DataType,
     FloatType,
     IntegerType,
     NumericType,
+    StructField,
     StructType,
     UserDefinedType,
 )
 
 from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.quoting import quoted
 
+HALVES = "srcluster.halves"  # in the metadata of an array<binary> whose entries are half-precision numbers
 VECTOR = pa.struct(
     {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
 )
-
-
-def quoted(name: str) -> str:
-    """A name that Spark takes literally, dots and all."""
-    return "`" + name.replace("`", "``") + "`"
-
-
-def literal(text: str) -> str:
-    """SQL for this text, whatever the session's rules for quotes and backslashes."""
-    return f"CAST(X'{text.encode().hex()}' AS STRING)"
 
 
 def is_vector(kind: DataType) -> bool:
@@ -42,6 +36,10 @@ def is_vector(kind: DataType) -> bool:
 def holds_features(kind: DataType) -> bool:
     element = kind.elementType if isinstance(kind, ArrayType) else kind
     return is_vector(kind) or isinstance(element, NumericType)
+
+
+def is_halves(field: StructField) -> bool:
+    return HALVES in field.metadata and field.dataType == ArrayType(BinaryType())
 
 
 def choose_columns(frame: DataFrame, row_format: RowFormat) -> DataFrame:
@@ -63,8 +61,11 @@ def name_folding(spark: SparkSession) -> Callable[[str], str]:
 
 
 def feature_column(frame: DataFrame, name: str) -> Column:
-    """As a double, an array of floats or doubles, or the struct behind a vector."""
-    column, kind = _find(frame, name)
+    """As a double, an array of halves, floats or doubles, or the struct behind a vector."""
+    column, field = _find(frame, name)
+    if is_halves(field):
+        return column
+    kind = field.dataType
     if not (holds_features(kind) or isinstance(kind, BooleanType)):
         raise InvalidInputError(
             f'column "{name}" is of type {kind.simpleString()}, which is not numeric.\n'
@@ -78,8 +79,8 @@ def feature_column(frame: DataFrame, name: str) -> Column:
 
 
 def weight_column(frame: DataFrame, name: str) -> Column:
-    column, kind = _find(frame, name)
-    if not isinstance(kind, NumericType):
+    column, field = _find(frame, name)
+    if not isinstance(kind := field.dataType, NumericType):
         raise InvalidInputError(
             f'the weight column "{name}" is of type {kind.simpleString()}, which is not numeric. Cast it to double.'
         )
@@ -89,19 +90,19 @@ def weight_column(frame: DataFrame, name: str) -> Column:
 def arrow_type(kind: DataType) -> pa.DataType:
     """For the types that the functions above give, and for the split's number."""
     if isinstance(kind, ArrayType):
-        return pa.list_(pa.float32() if isinstance(kind.elementType, FloatType) else pa.float64())
+        return pa.list_({"float": pa.float32(), "binary": pa.binary()}.get(kind.elementType.typeName(), pa.float64()))
     if isinstance(kind, StructType):
         return VECTOR
     return pa.int32() if isinstance(kind, IntegerType) else pa.float64()
 
 
-def _find(frame: DataFrame, name: str) -> tuple[Column, DataType]:
+def _find(frame: DataFrame, name: str) -> tuple[Column, StructField]:
     matches = [field for field in frame.schema if field.name.lower() == name.lower()]
     if len(matches) == 1:
-        return sql.col(quoted(matches[0].name)), matches[0].dataType
+        return sql.col(quoted(matches[0].name)), matches[0]
     try:  # a field of a struct, or one of two names that differ in case
         column = frame[quoted(name) if matches else name]
-        return column, frame.select(column).schema[0].dataType
+        return column, frame.select(column).schema[0]
     except AnalysisException:
         if matches:
             raise InvalidInputError(f'more than one column is called "{name}". Rename one of them.') from None

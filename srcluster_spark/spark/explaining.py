@@ -12,7 +12,7 @@ from srcluster_spark.errors import CancelledError, InvalidInputError, RowsChange
 _UNREADABLE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE|not a Parquet file|FileNotFoundException|CSV header does not conform"
     r"|Parquet column cannot be converted|Encountered error while reading file"
-    r"|parseLibSVM|LibSVMFileFormat|Malformed ORC"
+    r"|parseLibSVM|LibSVMFileFormat|Malformed ORC|MALFORMED_RECORD_IN_PARSING"
 )
 _CANCELLED = re.compile(r"SPARK_JOB_CANCELLED|OPERATION_CANCELED|Job \d+ cancelled")
 _CHANGED = re.compile(r"RowsChangedError: |CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block rdd_\w+ not found")

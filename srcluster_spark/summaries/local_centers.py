@@ -19,7 +19,7 @@ from srcluster_spark.summaries.coreset import Coreset
 class LocalSolution:
     centers: WeightedPoints  # Y_i and w_i
     cost: float  # of moving each row to its center: cost(P_i, Y_i)
-    exact: bool  # from the rows themselves; otherwise from their coreset
+    exact: bool  # its bound is proved, which needs the rows themselves and not their coreset
 
 
 @dataclass(frozen=True)
@@ -43,4 +43,5 @@ class LocalCenters:
             # Its bound needs each center to be the mean of exactly the rows that it is weighted by.
             before, centers = centers, step(centers, data, labels, squared, free)
             cost = max(0.0, cost - float(self.objective.costs(squared_norms(centers - before)) @ weights))
+        exact &= free is not Objective.SQUARED_ARCS  # whose centers are means only as far as the descent went
         return LocalSolution(WeightedPoints(centers, weights).without_weightless(), cost, exact)

@@ -37,7 +37,13 @@ def test_the_job_writes_the_model_the_centers_and_the_report(run_job, parquet):
     assert sorted(centers.iloc[:, 1:].to_numpy().tolist()) == [[3, 101, 1.5], [4, 0, 1.5]]
     assert KMedianModel.load(str(done.folder / "model")).predict([99, 0]) == centers.x.idxmax()
     assert (done.folder / "_SUCCESS").exists()
-    for words in ("rows      5", "x and =y", "cost      13", "2 of 4 (1 and 2); dropped 0", "delta 0, coverage 100 %"):
+    for words in (
+        "rows      5",
+        "x and =y",
+        "cost      13",
+        "answered; 1 more stood by; dropped 0",
+        "delta 0, coverage 100 %",
+    ):
         assert words in done.out
     assert 'not among the features: "name"' in done.err
 

@@ -54,7 +54,11 @@ def test_in_json_a_stray_word_a_missing_key_and_a_broken_line_are_invalid_rows(r
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [('[{"x": 1}, {"x": 2}]', "not JSON Lines"), ("1 0:1 1:2\n1 0:3 1:4\n", "one-based"), ("PK\3\4...", "spreadsheet")],
+    [
+        ('{"x": [1, 2], "y": [3, 4]}', "one JSON object"),
+        ("1 0:1 1:2\n1 0:3 1:4\n", "one-based"),
+        ("PK\3\4...", "spreadsheet"),
+    ],
 )
 def test_a_near_miss_of_a_format_is_named(run_job, tmp_path, text, words):
     (tmp_path / "in").write_text(text)
@@ -75,9 +79,13 @@ def test_pca_and_subspaces_write_their_tables(run_job, tmp_path):
     assert table[["x", "y"]].to_numpy().ravel() == pytest.approx([4, 5, 0.6, 0.8])
 
 
-def test_a_file_of_totals_and_comments_is_not_misread_in_silence(run_job, tmp_path):
-    (tmp_path / "a").write_text("shop,x\nNorth,1\nSouth,2\nTotal,3\n")
-    assert 'starts with "Total"' in run_job(tmp_path / "a", "-k", 1).err
-    (tmp_path / "b").write_text('# exported today\r{"x": 1, "y": 2}\r{"x": 3, "y": 4}\r')
-    report = run_job(tmp_path / "b", "-k", 1, "--on-invalid", "skip", "--overwrite").report
-    assert (report["features"], report["rows"], report["rows_skipped"]) == (["x", "y"], 2, 1)
+def test_predict_keeps_every_key_of_a_json_array_with_its_type(run_job, tmp_path):
+    (tmp_path / "in").write_text('[{"x": 1, "id": "007", "n": 5, "ok": true, "o": {"a": 1}}, {"x": 2.5, "n": 6}]')
+    model = run_job(tmp_path / "in", "-k", 1, "--columns", "x").folder
+    result = pd.read_parquet(run_job(tmp_path / "in", "--model", model, command="predict", output="o").folder)
+    assert result.iloc[0, :5].to_dict() == {"x": 1, "id": "007", "n": 5, "ok": True, "o": '{"a":1}'}
+
+
+def test_a_json_document_past_the_limit_is_refused(run_job, tmp_path):
+    (tmp_path / "in").write_text("[" + '{"x": 1},' * (8 << 20) + '{"x": 1}]')
+    assert "the limit for JSON" in run_job(tmp_path / "in", "-k", 1).err

@@ -4,9 +4,12 @@ import re
 import shutil
 from html.parser import HTMLParser
 
+import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+from srcluster_spark import load_model
 from srcluster_spark.job import fit
 from srcluster_spark.job.cli import main
 from tests.data import ROOT
@@ -36,7 +39,14 @@ def test_the_page_shows_the_run_in_a_browser_and_asks_for_nothing(run_job, tmp_p
         page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 700, "height": 800})
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
-        assert page.inner_text("#verdict").startswith("Exact recovery\n2 of 6 workers were lost")
+        assert page.inner_text("#verdict") == (
+            "Complete result\n"
+            "Found 12 clusters in all 1,078 rows, and each counts exactly once, although 2 of 6 workers were lost."
+        )
+        assert ("alpha" in page.inner_text("body"), page.locator("article").count()) == (False, 12)
+        assert page.locator("#heat th", has_text=name).count() == 1
+        page.click("summary")
+        assert "the 3 that were needed answered; 1 more stood by" in page.inner_text("#details")
         assert (page.locator("img").count(), page.locator("#map text", has_text=name).count()) == (0, 1)
         assert sorted(map(int, page.locator("#map .number").all_text_contents())) == list(range(12))
         heights = [bar.bounding_box()["height"] for bar in page.locator("#sizes .bar").all()]
@@ -50,7 +60,9 @@ def test_the_page_shows_the_run_in_a_browser_and_asks_for_nothing(run_job, tmp_p
         )
         assert answered["height"] / lost["height"] == pytest.approx(3 / 5, abs=0.02)
         assert page.locator("#timeline path.answered").count() == 3
-        assert page.evaluate("document.documentElement.scrollWidth") <= 700
+        for width in (360, 1400):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert requests == [address]
 
 
@@ -65,8 +77,21 @@ def test_the_page_shows_the_run_in_a_browser_and_asks_for_nothing(run_job, tmp_p
 )
 def test_each_kind_of_run_gets_its_charts_and_its_verdict(run_job, flags, charts, words):
     found, page = sections(run_job(BLOBS, *flags.split()))
-    assert found == ["map", *charts, "matrix", "timeline", "settings"]
+    assert found == ["map", *["heat", "profiles"] * ("pca" not in flags), *charts, "matrix", "timeline", "settings"]
     assert words in page
+
+
+@pytest.mark.parametrize("flags", [[], ["--distance", "haversine"]])
+def test_places_are_a_map_with_north_up_and_east_right(run_job, tmp_path, flags):
+    (tmp_path / "in.csv").write_text("lat,lon\n-17,178\n-17,-172\n-41,178\n")  # across the date line
+    done = run_job(tmp_path / "in.csv", "-k", 3, *flags)
+    rings = re.findall(r'<circle class="center" cx="([\d.]+)" cy="([\d.]+)"', sections(done)[1])
+    fiji, samoa, south = (
+        np.array(rings[each], float) for each in load_model(done.folder).predict(pd.read_csv(tmp_path / "in.csv"))
+    )
+    assert (samoa[1], south[0]) == (fiji[1], fiji[0])
+    assert (samoa[0] - fiji[0]) / (south[1] - fiji[1]) == pytest.approx(10 * np.cos(np.radians(29)) / 24, rel=0.01)
+    assert south[1] > fiji[1]
 
 
 def test_a_single_row_can_be_drawn(run_job, tmp_path):

@@ -38,8 +38,18 @@ def read(spark, tmp_path):
         '"x","y"\n"1,234.5","-2"\n"0.25","7"\n"3","1,000"\n',
         "Sales,,\nYear:,2020,\n,,\n" + CLEAN.replace("\n", ",\n"),
         "Report for 2020\n\n" + CLEAN,
+        'x,y\n"$1,234.50",(2)\n0.25 €,７\n3,1e3\n',
+        "x;y\n1234,5;2-\n0,25;7\n3;1000\n",
+        f"```csv\n{CLEAN}# the end\n```\n",
+        CLEAN + "\nSource: a survey\n",
+        '[{"x": 1234.5, "y": -2}, {"y": 7, "x": 0.25}, {"x": "3", "y": 1e3}]',
+        '[\r\n  {\r\n    "x": 1234.5, "y": -2\r\n  }\r\n]\r\n[{"x": 0.25, "y": 7},\n{"x": 3, "y": 1e3}]'.encode(
+            "utf-16"
+        ),
+        '\ufeff{\n "x": 1234.5,\n "y": -2\n}\n{\n "x": 0.25, "y": 7}\n{"x": 3, "y": 1e3}\n',
+        '// a note\n{"x": 1234.5, "y": -2},\n{"x": 0.25, "y": 7},\n{"x": 3, "y": 1e3}\n```\n',
     ],
-    ids=range(13),
+    ids=range(21),
 )
 def test_an_untidy_file_gives_the_rows_of_the_clean_one(read, content):
     assert read(content) == (["x", "y"], ROWS)
@@ -68,6 +78,61 @@ def test_years_are_names_and_text_stays_text(read):
 def test_missing_marks_stray_words_and_shifted_lines_are_invalid_values(read):
     names, rows = read("x,y\n1,NA\n2,?\n3,4\n4,3D\n5,6\n6,7,8\n")
     assert (names, rows) == (["x", "y"], [(1, None), (2, None), (3, 4), (4, None), (5, 6), (None, None)])
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        '"[{}, {}]"',
+        "[{} {}]",
+        '"[ {}\n  {} ]"',
+        '"[np.float64({}), np.float64({})]"',
+        '"array([{}, {}], dtype=float32)"',
+    ],
+)
+def test_vectors_as_text_are_arrays(read, cell):
+    vectors = [[0.1, -2.0], [3e-05, 4.0]]
+    assert read("id,v\n" + "".join(f"a,{cell.format(*each)}\n" for each in vectors))[1] == [
+        ("a", each) for each in vectors
+    ]
+
+
+def test_a_file_of_nothing_but_vectors_is_one_column(read):
+    assert read("[0.1 0.2 0.3]\n[1. 2. 3.]\n") == (["_c0"], [([0.1, 0.2, 0.3],), ([1, 2, 3],)])
+
+
+def test_tabs_win_over_the_spaces_within_cells(read):
+    assert read("name\tx\nshop 1\t2.5\nshop 2\t3\n") == (["name", "x"], [("shop 1", 2.5), ("shop 2", 3)])
+
+
+@pytest.mark.parametrize(
+    "content", ["x,ok\n0,True\n0,FALSE\n0,true\n0,False\n", '{"x": 0, "ok": true}\n{"x": 0, "ok": false}\n' * 2]
+)
+def test_truth_values_are_features_where_they_are_named(run_job, tmp_path, content):
+    (tmp_path / "in").write_text(content)
+    assert run_job(tmp_path / "in", "-k", 1, "--algorithm", "kmeans", "--columns", "x,ok").report["cost"] == 1
+
+
+@pytest.mark.parametrize(
+    ("last", "flags", "rows", "words"),
+    [
+        ("Total,21,10.5", [], 6, '("Total"), which were left out'),
+        ("Yhteensä,21,10.5\nAverage,3.5,1.75", [], 6, '"Yhteensä" and "Average"'),
+        ("Total,1,1", ["--totals", "keep"], 7, ""),
+        ("Total,1,1\ng,1,1", ["--totals", "skip"], 7, ""),
+        ("Total,1,1\nTotal,2,2", [], 8, "count as rows like any other"),
+        ("Average,1,1", [], 7, ""),
+    ],
+)
+def test_a_total_is_known_by_its_figures(run_job, tmp_path, last, flags, rows, words):
+    (tmp_path / "in").write_text("name,x,y\n" + "".join(f"s{x},{x},{x / 2}\n" for x in range(1, 7)) + last + "\n")
+    report = run_job(tmp_path / "in", "-k", 1, *flags).report
+    assert (report["rows"], len(report["warnings"]), words in "".join(report["warnings"])) == (rows, bool(words), True)
+
+
+def test_a_column_with_units_is_not_left_out_in_silence(run_job, tmp_path):
+    (tmp_path / "in").write_text("x,load\n1,12 kg\n2,5 kg\n")
+    assert '"load" was left out' in run_job(tmp_path / "in", "-k", 1).report["warnings"][0]
 
 
 def test_a_quoted_line_break_stays_within_its_row(read):

@@ -28,11 +28,11 @@ def test_one_pass_gives_every_k_and_suggests_the_planted_one(spark, tmp_path):
     assert summary.kRange[0]["silhouette"] is None
     for k in (3, 5, 7):
         other = summary.modelFor(k)
-        labels = [other.predict(point) for point in points[::4]]
+        labels = other.predict(points[::4])
         assert (other.getK(), len(set(labels))) == (k, k)
         assert summary.kRange[k - 1]["cost"] == pytest.approx(other.summary.trainingCost, rel=0.03)
         assert summary.kRange[k - 1]["silhouette"] == pytest.approx(silhouette_score(points[::4], labels), abs=0.02)
-    picked = KMeans(k=3, kRange=range(1, 8), summarySize=500).fit(frame)
+    picked = KMeans(k=3, kRange=[3, 5, 7], summarySize=500).fit(frame)
     assert (center_bytes(picked), picked.summary.suggestedK) == (center_bytes(summary.modelFor(3)), 5)
     model.save(str(tmp_path / "model"))
     assert KMeansModel.load(str(tmp_path / "model")).getK() == 5

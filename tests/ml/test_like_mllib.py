@@ -7,7 +7,9 @@ import pytest
 from pyspark.ml import clustering, feature
 from pyspark.ml.evaluation import ClusteringEvaluator
 from pyspark.ml.linalg import DenseMatrix, DenseVector, Vectors
+from pyspark.ml.param import shared
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+from pyspark.ml.util import HasTrainingSummary
 
 import srcluster_spark
 from tests.data import blobs, sorted_centers
@@ -88,3 +90,21 @@ def test_cross_validation_picks_the_planted_k(spark):
         estimator=estimator, estimatorParamMaps=grid, evaluator=ClusteringEvaluator(), numFolds=2, parallelism=2
     )
     assert validator.fit(frame).bestModel.getK() == 3
+
+
+@pytest.mark.parametrize("package", [clustering, srcluster_spark], ids=["mllib", "ours"])
+def test_the_classes_are_of_mllibs_kinds(spark, package):
+    model = package.KMeans().fit(spark.createDataFrame([(Vectors.dense(x),) for x in (0, 1, 5)], ["features"]))
+    assert isinstance(model.summary, package.KMeansSummary)
+    for kind in (HasTrainingSummary, shared.HasPredictionCol, shared.HasFeaturesCol, shared.HasMaxIter, shared.HasSeed):
+        assert isinstance(model, kind)
+    assert not isinstance(model, shared.HasLabelCol)
+
+
+@pytest.mark.parametrize("values", [{"initMode": "bad"}, {"maxIter": -1}])
+def test_what_mllib_refuses_is_a_warning(spark, values):
+    frame = spark.createDataFrame([(Vectors.dense(x),) for x in (0, 1, 5)], ["features"])
+    with pytest.raises(Exception, match="invalid value"):
+        clustering.KMeans(**values).fit(frame)
+    with pytest.warns(UserWarning, match=f"MLlib would refuse {next(iter(values))}="):
+        srcluster_spark.KMeans(**values).fit(frame)

@@ -99,3 +99,17 @@ def test_a_sketch_of_mnist_is_within_a_percent_with_workers_lost(spark, shared_d
     frame = spark.read.parquet(file).withColumn("features", array_to_vector("pixels"))
     model = PCA(k=10, epsilon=0.5, workers=12, replication=4, dropCount=3).fit(frame)
     assert model.summary.trainingCost <= 1.01 * best_residual(weighted(np.stack(pd.read_parquet(file).pixels)), 10)[0]
+
+
+@pytest.mark.parametrize(
+    ("width", "share", "values", "passes"),
+    [(12, 0.8, {}, 1), (90, 0.99, {}, 1), (12, 1, {}, 1), (90, 0.9, {"epsilon": 2}, 3)],
+)
+def test_a_share_of_the_variance_takes_as_many_components_as_scikit_learn(spark, width, share, values, passes):
+    points = np.random.default_rng(5).normal(size=(300, width)) * np.linspace(1, 3, width)
+    theirs = decomposition.PCA(share if share < 1 else width).fit(points)
+    model = PCA(varianceShare=share, **values).fit(frame_of(spark, points, splits=2))
+    assert (model.getK(), model.pc.numCols) == (theirs.n_components_,) * 2
+    assert model.explainedVariance.toArray() == pytest.approx(theirs.explained_variance_ratio_)
+    assert model.summary.trainingCost == pytest.approx(best_residual(weighted(points), model.getK())[0], abs=1e-6)
+    assert model.summary.numIter <= passes

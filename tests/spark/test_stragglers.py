@@ -108,7 +108,7 @@ def test_a_deadline_gives_a_partial_result_only_where_that_is_allowed(spark, tmp
     KMeans(k=1).fit(numbers(spark))  # the deadline is not for starting Python
     frame = numbers(spark, hang(99, tmp_path))
     with pytest.warns(ResultWarning, match="partial.*an estimated 75 %"):
-        model = KMeans(k=1, deadline=20, minCoverage=0.7).fit(frame)
+        model = KMeans(k=1, deadline=10, minCoverage=0.7).fit(frame)
     assert sorted_centers(model) == [[249.5]]
     assert model.summary.guarantee.kind == "none"
     with pytest.raises(UnrecoverableError, match=r"did not answer within the deadline of 1 s(.|\n)*Raise `deadline`"):

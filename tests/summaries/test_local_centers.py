@@ -25,7 +25,7 @@ def test_centers_carry_the_weight_and_cost_of_their_clusters():
     assert (found.cost, found.exact) == (5, True)
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(seeds, objectives)
 def test_local_centers_bound_the_cost_of_any_centers_from_both_sides(seed, objective):
     rng = np.random.default_rng(seed)

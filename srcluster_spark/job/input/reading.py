@@ -2,16 +2,15 @@
 
 import logging
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from srcluster_spark.engine.clock import Clock
 from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.job.input.json_lines import read_json_lines
+from srcluster_spark.job.input.columnar import SUMMARY_FILES, inferred, read_parquet
+from srcluster_spark.job.input.json_objects import read_json
 from srcluster_spark.job.input.libsvm import looks_like_libsvm, read_libsvm
 from srcluster_spark.job.input.table import Request, Table
 from srcluster_spark.job.input.table_formats import refuse_table_formats
@@ -20,10 +19,8 @@ from srcluster_spark.job.input.text.encoding import decode_text
 from srcluster_spark.job.input.text.reader import read_text
 from srcluster_spark.job.options import Options
 from srcluster_spark.job.places import input_path
-from srcluster_spark.spark.batching import guess_width, has_lists, reader_settings
 from srcluster_spark.spark.explaining import plain_errors
 from srcluster_spark.spark.paths import files_that_spark_reads, locate
-from srcluster_spark.spark.sessions import is_connect, launcher_for, supervised
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +34,6 @@ _READING = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.legacy.javaCharsets": "true",  # Spark 4 refuses code pages without this
 }
-_SUMMARY_FILES = ("/_metadata", "/_common_metadata")  # Spark lists them, and takes Parquet's schema from them
-_SCHEMA_SETTINGS = ("spark.sql.parquet.mergeSchema", "spark.sql.files.ignoreCorruptFiles")
 
 
 def read_input(session: SparkSession, options: Options, request: Request) -> Table:
@@ -63,17 +58,19 @@ def _open(session: SparkSession, options: Options, request: Request) -> Table:
     refuse_table_formats([first], seen)
     kind = kind or _detect_format(first.name, start)
     if kind == "parquet":
-        return Table(_read_parquet(session, path, first, files, request.clock))
+        return read_parquet(session, path, first, files, request)
     if kind == "orc":
-        return Table(_inferred(session, lambda reader: reader.orc(path), request.clock))
+        return Table(inferred(session, lambda reader: reader.orc(path), request.clock))
     if kind == "libsvm":
         log.info("reading LIBSVM")
         return read_libsvm(session, path, request)
     sample = first.start(SAMPLE_BYTES)
     if kind == "json":
-        log.info("reading JSON Lines")
-        return read_json_lines(session, path, sample, first.name, request)
-    given = Overrides(*(options[key] for key in ("encoding", "delimiter", "decimal", "header", "title-lines")))
+        log.info("reading JSON")
+        return read_json(session, path, sample, first.name, request)
+    given = Overrides(
+        *(options[key] for key in ("encoding", "delimiter", "decimal", "header", "title-lines", "totals"))
+    )
     dialect = detect_dialect(sample, first.name, given)
     log.info("reading text: %s", dialect.describe())
     return read_text(session, path, dialect, request)
@@ -110,33 +107,9 @@ def _catalog_table(session: SparkSession, name: str, *, is_certain: bool) -> Dat
 def _first_file(session: SparkSession, path: str, files: list[str]) -> tuple[Any, bytes]:
     """The first that is not empty, and how it starts."""
     for file in files:
-        if not file.endswith(_SUMMARY_FILES) and (start := (first := locate(session, file)).start(8192)):
+        if not file.endswith(SUMMARY_FILES) and (start := (first := locate(session, file)).start(8192)):
             return first, start
     raise InvalidInputError(
         f"the input {path} has no rows: it is empty. (Spark passes over names that start with . or _, and over folders "
         "within it whose names are not like day=1. To read those, name them with a *.)"
     )
-
-
-def _read_parquet(session: SparkSession, path: str, first: Any, files: list[str], clock: Clock) -> DataFrame:
-    if is_connect(session):
-        return _inferred(session, lambda reader: reader.parquet(path), clock)
-    from srcluster_spark.spark.classic import footers  # noqa: PLC0415 (pyspark-client has no py4j)
-
-    is_set = (str(session.conf.get(key)).strip().lower() == "true" for key in _SCHEMA_SETTINGS)
-    if any(is_set) or any(file.endswith(_SUMMARY_FILES) for file in files):
-        frame = _inferred(session, lambda reader: reader.parquet(path), clock)
-    else:  # Spark would take the first file's schema, in a job
-        frame = session.read.schema(footers.schema_of(first)).parquet(path)
-    width = guess_width(frame, frame.schema, footers.values_per_row(frame) if has_lists(frame.schema) else 0)
-    for key, value in reader_settings(session, width).items():
-        session.conf.set(key, value)
-    return frame
-
-
-def _inferred(session: SparkSession, read: Callable[[Any], DataFrame], clock: Clock) -> DataFrame:
-    """With the schema that Spark finds, in a job that is raced."""
-    schema = supervised(
-        launcher_for(session), lambda: read(session.read).schema, "finding the schema", clock, copies=True
-    )
-    return read(session.read.schema(schema))

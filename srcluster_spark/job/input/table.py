@@ -1,7 +1,8 @@
 """What a command asks of a reader, and what it gets."""
 
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from pyspark.sql import Column, DataFrame
@@ -9,9 +10,12 @@ from pyspark.sql import functions as sql
 
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.errors import InvalidInputError, listed
-from srcluster_spark.spark.columns import holds_features, named, quoted
+from srcluster_spark.spark.columns import holds_features, is_halves, named
+from srcluster_spark.spark.quoting import quoted
 
 log = logging.getLogger(__name__)
+
+_PANDAS_INDEX = r"__index_level_[0-9]+__|Unnamed: 0(\.[0-9]+)?"
 
 
 @dataclass(frozen=True)
@@ -31,26 +35,49 @@ class Table:
     # For a column that was parsed from text: the hidden column of the frame that has it as it was written.
     originals: dict[str, str] = field(default_factory=dict)
     features: list[str] | None = None  # where the format says which they are
+    index: Sequence[str] = ()  # numbers that are no features, unless they are named
+    times: Sequence[str] = ()  # that Spark holds as bare numbers
+    measures: Sequence[str] = ()  # numbers with a unit, which stay text
+    warnings: Sequence[str] = ()
+    fault: Callable[[str], str | None] | None = None  # says where a column has an invalid value
+    written: dict[str, Column] = field(default_factory=dict)  # columns in another form for the output
+    losses: dict[str, Column] = field(default_factory=dict)  # a warning, and the rows whose output it concerns
 
-    def default_features(self, weight: str | None) -> list[str]:
+    def default_features(self, weight: str | None) -> tuple[list[str], list[str]]:
+        """And warnings of what was left out."""
         if self.features:
-            return self.features
+            return self.features, []
         weights = named(weight or "", self.frame.columns)
-        fields = [each for each in self.frame.schema if each.name not in weights]
-        features = [each.name for each in fields if holds_features(each.dataType)]
-        others = listed(f'"{each.name}"' for each in fields if not holds_features(each.dataType))
+        index = [name for name in self.frame.columns if name in self.index or re.fullmatch(_PANDAS_INDEX, name)]
+        fields = [each for each in self.frame.schema if each.name not in (*weights, *index)]
+        features = [
+            each.name
+            for each in fields
+            if (holds_features(each.dataType) or is_halves(each)) and each.name not in self.times
+        ]
+        others = listed(f'"{each.name}"' for each in fields if each.name not in features)
+        measures = listed(f'"{name}"' for name in self.measures)
+        units = f"numbers with a unit are no features, so {measures} was left out. Move the unit to the header."
         if not features:
-            raise InvalidInputError(f"the input has no numeric column to cluster by{others and ', only ' + others}.")
+            raise InvalidInputError(
+                f"the input has no numeric column to cluster by{others and ', only ' + others}."
+                + f"\nAlso, {units}" * bool(measures)
+            )
+        if index:
+            log.info("the table's index, so not among the features: %s", listed(f'"{name}"' for name in index))
         if others:
             log.info("not numeric, so not among the features: %s", others)
-        return features
+        return features, [units] * bool(measures)
 
     def passed_through(self, as_numbers: Request) -> list[Column]:
         """The input's columns as they were written, but for those that `as_numbers` names."""
         hidden = set(self.originals.values())
         names = [name for name in self.frame.columns if name not in hidden]
         sources = [name if as_numbers.names(name) else self.originals.get(name, name) for name in names]
-        return [sql.col(quoted(source)).alias(name) for source, name in zip(sources, names, strict=True)]
+        return [
+            self.written.get(name, sql.col(quoted(source))).alias(name)
+            for source, name in zip(sources, names, strict=True)
+        ]
 
 
 def hidden_name(index: int) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from srcluster_spark.arrays import Vector
-from srcluster_spark.job.page.charts import Axis, Chart, colour
 from srcluster_spark.job.report import Report
+from srcluster_spark.pictures.charts import Axis, Chart, colour
 
 _IN_ORDER = 60  # more bars are easier to read sorted
 

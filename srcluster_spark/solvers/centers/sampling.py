@@ -56,6 +56,8 @@ def sample_for_centers(
         true, totals = offset_sums(data.points, cells.centers, cells.labels, rest, cells.squared)
         sampled, _ = offset_sums(drawn, cells.centers, labels, sample.weights, cells.squared[sample.drawn])
         drawn += ((true - sampled) / np.where(totals > 0, totals, 1)[:, None])[labels]
+        if objective.on_earth:
+            drawn[:] = objective.admissible(drawn)
     return coreset
 
 

@@ -1,10 +1,15 @@
-"""One step of the descent, as sums over the rows, so that it can be taken on rows that are sparse or spread out."""
+"""One step of the descent, as sums over the rows, so that it can be taken on rows that are sparse or spread out.
+
+On the Earth it is taken in the plane that touches each center. That plane keeps all distances from the center and
+shortens no other (Toponogov), so a step that lowers the cost there lowers the great-circle cost.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Mask, Matrix, Vector, WeightedPoints
+from srcluster_spark.kernels import sphere
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.kernels.sums import offset_sums
 from srcluster_spark.solvers.objectives import Objective
@@ -25,6 +30,8 @@ class Pull:
 
     def move(self, centers: Matrix, objective: Objective) -> Matrix:
         """The means, or Weiszfeld's step with the Vardi–Zhang rule. A center with no points stays where it is."""
+        if objective.on_earth:
+            return objective.admissible(sphere.travelled(centers, self.move(np.zeros_like(centers), objective.flat)))
         strength = np.sqrt(squared_norms(self.force))
         free = strength > self.held
         excess = 1 - self.held[free] / strength[free]
@@ -46,6 +53,9 @@ def pull_on(
 
     For k-median, the rows `on_center` hold it in place and do not pull. By default they are those at distance 0.
     """
+    if objective.on_earth:
+        plane, squared = _in_planes(centers, data, labels, squared, rows)
+        return pull_on(np.zeros_like(centers), plane, labels, squared, objective.flat)
     count, pulls, held = len(centers), data.weights if rows is None else data.weights[rows], np.zeros(len(centers))
     if objective is Objective.MEDIAN:
         on_center = squared == 0 if on_center is None else on_center
@@ -69,11 +79,24 @@ def step(
     Weiszfeld bounds every distance by a parabola, which makes for tiny steps near a point. So where `rows` names dense
     rows, the step starts from each center's closest one instead, and lands exactly on a point that is the median.
     """
+    if objective.on_earth:
+        plane, squared = _in_planes(centers, data, labels, squared, rows)
+        ways = step(np.zeros_like(centers), plane, labels, squared, objective.flat, np.arange(len(plane)))
+        return objective.admissible(sphere.travelled(centers, ways))
     start, on_start = centers, None
     if rows is not None and objective is Objective.MEDIAN:
         start, on_start = _closest_points(centers, data, labels, squared, rows)
     pull = pull_on(centers, data, labels, squared, objective, rows, on_start)
     return replace(pull, force=pull.force + pull.stiffness[:, None] * (centers - start)).move(start, objective)
+
+
+def _in_planes(
+    centers: Matrix, data: WeightedPoints, labels: Indices, squared: Vector, rows: Indices | None
+) -> tuple[WeightedPoints, Vector]:
+    """With each center at the origin of its own, and the squared distances there."""
+    data = data if rows is None else data[rows]
+    points = sphere.flattened(data.points, centers[labels], squared)
+    return WeightedPoints(points, data.weights), squared_norms(points)
 
 
 def _closest_points(

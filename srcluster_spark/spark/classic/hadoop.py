@@ -79,10 +79,17 @@ class HadoopLocation(WritableLocation):
             codec = self._hadoop.io.compress.CompressionCodecFactory(self.configuration).getCodec(self.path)
         return self._read(most, codec)
 
-    def _read(self, most: int, codec: Any) -> bytes:
+    def end(self, most: int) -> bytes:
+        """The last bytes."""
+        with self.errors("read"):
+            size = self._system.getFileStatus(self.path).getLen()
+        return self._read(most, None, max(0, size - most))
+
+    def _read(self, most: int, codec: Any, start: int = 0) -> bytes:
         with self.errors("read"):
             stream = self._system.open(self.path)
             try:
+                stream.seek(start)
                 stream = codec.createInputStream(stream) if codec else stream
                 view: Any = self.spark._jvm
                 io = view.org.apache.commons.io

@@ -26,6 +26,7 @@ _STORED = {
     "smallint": pa.int16(),
     "int": pa.int32(),
     "bigint": pa.int64(),
+    "binary": pa.float16(),  # a feature of no other bytes gets this far
     "float": pa.float32(),
     "double": pa.float64(),
 }

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from pyspark.ml import common as ml_common
 from pyspark.ml import linalg
-from pyspark.mllib import common as mllib_common
-from pyspark.mllib import linalg as mllib_linalg
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 
 from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.sources.decoding import LARGEST_VALUE, TO_SKIP, RowFormat
-from srcluster_spark.spark.columns import is_vector, quoted
+from srcluster_spark.spark.classic.mllib import java_kmeans, java_pca
+from srcluster_spark.spark.columns import is_vector
+from srcluster_spark.spark.quoting import quoted
 
 _MOST_COMPONENTS = 64
 _MOST_CELLS = 1 << 20  # the model travels with every task
@@ -29,11 +29,7 @@ def label_in_jvm(frame: DataFrame, row_format: RowFormat, centers: Matrix, outpu
     if not (_is_plain(frame, row_format, output) and is_small and row_format.scales is None):
         return None
     session, name, (features,) = frame.sparkSession, _unique_name(), row_format.features
-    jvm: Any = session._jvm
-    points = mllib_common._py2java(session.sparkContext, [*map(mllib_linalg.DenseVector, centers)])
-    model = jvm.org.apache.spark.ml.clustering.KMeansModel(
-        name, jvm.org.apache.spark.mllib.clustering.KMeansModel(points)
-    )
+    model = java_kmeans(name, centers)
     checked = frame.withColumn(name, _of_length(features, centers.shape[1]))
     checked = checked.withColumn(name, _finite(sql.col(name), features))
     return DataFrame(model.setFeaturesCol(name).setPredictionCol(output).transform(checked._jdf), session).drop(name)
@@ -48,12 +44,10 @@ def project_in_jvm(
     session, name, product, (features,) = frame.sparkSession, _unique_name(), _unique_name(), row_format.features
     jvm: Any = session._jvm
     to_java = partial(ml_common._py2java, session.sparkContext)
-    columns = to_java(linalg.DenseMatrix(len(matrix), len(shift), matrix.ravel("F")))
     mean, ones = to_java(linalg.DenseVector(shift)), to_java(linalg.DenseVector(np.ones(len(shift))))
     mllib = jvm.org.apache.spark.ml.feature
-    times = mllib.PCAModel(product, columns, ones).setInputCol(name).setOutputCol(product)
+    times = java_pca(product, matrix, np.ones(len(shift))).setInputCol(name).setOutputCol(product)
     less = mllib.StandardScalerModel(name, ones, mean).setInputCol(product).setOutputCol(output)
-    times.set(times.k(), len(shift))
     less.set(less.withMean(), True)
     products = DataFrame(times.transform(frame.withColumn(name, _of_length(features, len(matrix)))._jdf), session)
     checked = products.withColumn(product, _finite(sql.col(product), features))  # a NaN or infinity reaches all of it
@@ -63,7 +57,13 @@ def project_in_jvm(
 def _is_plain(frame: DataFrame, row_format: RowFormat, output: str) -> bool:
     """One vector column, taken as it is, and an output whose name is simple and free."""
     name, *others = row_format.features
-    if others or row_format.skip_invalid or row_format.unit_length or name.lower() == output.lower():
+    if (
+        others
+        or row_format.skip_invalid
+        or row_format.unit_length
+        or row_format.on_earth
+        or name.lower() == output.lower()
+    ):
         return False
     fields = [field for field in frame.schema if field.name.lower() in (name.lower(), output.lower())]
     return [(field.name, is_vector(field.dataType)) for field in fields] == [(name, True)] and output.isidentifier()

@@ -18,6 +18,7 @@ from srcluster_spark.spark.sessions import supervised
 from srcluster_spark.storage.locations import Location, unglobbed
 
 R = TypeVar("R")
+_MOST_WHOLE_BYTES = 128 << 20
 
 
 class ServerLocation(Location):
@@ -57,6 +58,12 @@ class ServerLocation(Location):
                 # The last line end is dropped, which in UTF-16 or UTF-32 leaves part of a character.
                 return (content + b"\n" * (b"\0" in content and len(content) % 2))[:most]
             count = 2 * count * (1 + most // max(len(content), most >> 10, 1))
+
+    def end(self, most: int) -> bytes:
+        """The last bytes. A task must hold the whole file for that, so a large one gives none."""
+        file = self.spark.read.format("binaryFile").load(unglobbed(self.text)).where(f"length <= {_MOST_WHOLE_BYTES}")
+        rows = self._ask(file.selectExpr(f"substring(content, int(greatest(1, length - {most} + 1)))").collect)
+        return bytes(rows[0][0]) if rows else b""
 
     def save(self, files: Mapping[str, bytes], *, overwrite: bool) -> None:
         """Each file, Parquet or one line of text, goes into its folder under a name that Spark chooses."""

@@ -1,34 +1,29 @@
 """Finds a text file's delimiter, title lines, header and numeric columns, from its start."""
 
-import csv
-import io
-import logging
 import re
-from collections import Counter
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 
 from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.job.input.text.cells import column_kind, is_value
 from srcluster_spark.job.input.text.encoding import decode_text, detect_encoding
-from srcluster_spark.job.input.text.numbers import (
-    COMMA,
-    POINT,
-    SPACES,
-    NumberStyle,
-    detect_style,
-    is_missing,
-    is_number,
+from srcluster_spark.job.input.text.numbers import COMMA, POINT, NumberStyle, detect_style, is_missing, is_number
+from srcluster_spark.job.input.text.splitting import (
+    DELIMITERS,
+    MOST_TITLE_LINES,
+    Row,
+    columns_of,
+    detect_delimiter,
+    is_comment,
+    is_cut_short,
+    line_with,
+    split,
+    usual_width,
 )
-
-log = logging.getLogger(__name__)
+from srcluster_spark.job.input.text.totals import Footers, take_notes, take_totals
 
 SAMPLE_BYTES = 1 << 20
 MOST_COLUMNS = 5000
-DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}  # on a tie, the first wins
-_SAMPLE_CELLS = 100_000
-_MOST_TITLE_LINES = 100
-
-Row = list[str]
 
 
 @dataclass(frozen=True)
@@ -40,6 +35,7 @@ class Overrides:
     decimal: str | None = None  # "point" or "comma"
     header: bool | None = None
     title_lines: int | None = None
+    totals: str | None = None  # "skip" or "keep"
 
 
 @dataclass(frozen=True)
@@ -50,8 +46,15 @@ class Dialect:
     titles: list[Row]
     header: Row | None
     names: list[str]
-    kinds: list[str]  # "number", "text" or "empty", as far as the sample shows
+    kinds: list[str]  # those of column_kind, as far as the sample shows
     quoted_line_breaks: bool
+    footers: Footers
+
+    @property
+    def index(self) -> list[str]:
+        """The first columns, where pandas or R wrote a table's index without a name."""
+        unnamed = takewhile(lambda name: re.fullmatch(r"(Unnamed: [0-9.]+)?", name), self.header or [])
+        return self.names[: len(list(unnamed))]
 
     def describe(self) -> str:
         delimiter = next((name for name, mark in DELIMITERS.items() if mark == self.delimiter), self.delimiter)
@@ -68,35 +71,41 @@ class Dialect:
 def detect_dialect(sample: bytes, file: str, given: Overrides) -> Dialect:
     encoding = given.encoding or detect_encoding(sample)
     text = _whole_lines(decode_text(sample, encoding), file, is_cut=len(sample) == SAMPLE_BYTES)
-    delimiter = DELIMITERS.get(given.delimiter, given.delimiter) if given.delimiter else _detect_delimiter(text)
-    rows = _split(text, delimiter)
-    skipped = _split("".join(text.splitlines(keepends=True)[: given.title_lines or 0]), delimiter)
+    delimiter = DELIMITERS.get(given.delimiter, given.delimiter) if given.delimiter else detect_delimiter(text)
+    rows = split(text, delimiter)
+    skipped = split("".join(text.splitlines(keepends=True)[: given.title_lines or 0]), delimiter)
     rows = rows[len(skipped) :]
     if not rows:
         raise InvalidInputError(f"{file} has no rows.")
-    width = _usual_width(rows)
+    width = usual_width(rows)
     if width > MOST_COLUMNS:
         raise InvalidInputError(f"{file} has {width:,} columns; the limit for text is {MOST_COLUMNS:,}. Use Parquet.")
 
     titles, header = _find_header(rows, width, given, file)
-    body = rows[len(titles) + bool(header) :]
+    body = [row for row in rows[len(titles) + bool(header) :] if not is_comment(row)]
     if not body:
         raise InvalidInputError(f"{file} has a header but no rows.")
     width = max(width, len(header or []))
-    columns = _columns(body, width)
+    is_whole = len(sample) < SAMPLE_BYTES and not is_cut_short(rows)
+    footers = take_notes(body, width, file) if is_whole else Footers()
+    columns = columns_of(body, width)
     kinds = [column_kind(column) for column in columns]
     numbers = (cell for column, kind in zip(columns, kinds, strict=True) if kind == "number" for cell in column)
-    style = {"point": POINT, "comma": COMMA}[given.decimal] if given.decimal else detect_style(numbers, delimiter, file)
-    if len(sample) < SAMPLE_BYTES and re.fullmatch(r"(grand )?(totals?|sum):?", body[-1][0], re.IGNORECASE):
-        log.warning(
-            'warning: the last line of %s starts with "%s", and counts as a row like any other.', file, body[-1][0]
-        )
+    style = (
+        {"point": POINT, "comma": COMMA}[given.decimal]
+        if given.decimal
+        else detect_style(numbers, delimiter, file, lambda cell: line_with(text, [cell]))
+    )
+    take_totals(footers, body, style, text, file, is_whole=is_whole, wanted=given.totals)
     line_breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row)
-    return Dialect(encoding, delimiter, style, skipped + titles, header, _names(header, width), kinds, line_breaks)
+    return Dialect(
+        encoding, delimiter, style, skipped + titles, header, _names(header, width), kinds, line_breaks, footers
+    )
 
 
 def _whole_lines(text: str, file: str, *, is_cut: bool) -> str:
-    if "\0" in text[:4096]:
+    start = text[:4096]
+    if "\0" in start and 50 * len(re.findall("[\0-\x08\x0e-\x19]", start)) > max(len(start), 100):
         raise InvalidInputError(f"{file} is not text, nor of a format that the job reads. Check the path and --format.")
     if not is_cut:
         return text
@@ -108,74 +117,20 @@ def _whole_lines(text: str, file: str, *, is_cut: bool) -> str:
     return text[:end]
 
 
-def _split(text: str, delimiter: str, most_cells: int = _SAMPLE_CELLS) -> list[Row]:
-    """The first rows that are not empty, with their cells trimmed."""
-    if delimiter == " ":
-        lines = (re.findall(r'"[^"]*"|[^ \t]+', line) for line in text.splitlines())
-        parsed = ([cell.strip('"') for cell in cells] for cells in lines)
-    else:
-        parsed = (
-            cells for cells in csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-        )
-    rows: list[Row] = []
-    try:
-        for cells in parsed:
-            if any(row := [cell.strip(SPACES + "\x1a") for cell in cells]):
-                rows.append(row)
-                most_cells -= len(row)
-            if most_cells < 0 and len(rows) > _MOST_TITLE_LINES:
-                break
-    except csv.Error:  # a quote that never closes; the rows before it must do
-        pass
-    return rows
-
-
-def _usual_width(rows: list[Row]) -> int:
-    """Titles are at the top, so the rows further down decide."""
-    return Counter(len(row) for row in reversed(rows[min(len(rows) // 2, _MOST_TITLE_LINES) :])).most_common(1)[0][0]
-
-
-def _detect_delimiter(text: str) -> str:
-    """The one that leaves the most digits in cells that are numbers; a wrong one leaves cells such as 5;2."""
-
-    def merit(delimiter: str) -> tuple[float, float] | None:
-        rows = _split(text, delimiter, most_cells=2000)
-        if not rows or (width := _usual_width(rows)) == 1:
-            return None
-        lower = rows[len(rows) // 2 :]
-        digits = [(sum(map(str.isdigit, cell)), is_number(cell)) for row in lower for cell in row]
-        in_numbers = sum(count for count, numeric in digits if numeric) / max(1, sum(count for count, _ in digits))
-        return round(in_numbers, 2), round(sum(len(row) == width for row in lower) / len(lower), 1)
-
-    merits = {delimiter: found for delimiter in DELIMITERS.values() if (found := merit(delimiter))}
-    return max(merits, key=lambda delimiter: merits[delimiter], default=",")
-
-
-def _columns(rows: list[Row], width: int) -> list[Row]:
-    return [[row[index] for row in rows if index < len(row)] for index in range(width)]
-
-
-def column_kind(cells: Row) -> str:
-    """A few stray words leave a column numeric: they are invalid values, which the user must hear of."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    if not present:
-        return "number" if any(cells) else "empty"
-    return "number" if 2 * sum(map(is_number, present)) >= len(present) else "text"
-
-
 def _find_header(rows: list[Row], width: int, given: Overrides, file: str) -> tuple[list[Row], Row | None]:
     """The title lines, and the header if there is one."""
     if given.title_lines is not None and given.header is not None:
         return [], rows[0] if given.header else None
-    kinds = [column_kind(column) for column in _columns(rows[min(len(rows) // 2, _MOST_TITLE_LINES) :], width)]
-    numeric = [index for index, kind in enumerate(kinds) if kind == "number"]
+    kinds = [column_kind(column) for column in columns_of(rows[min(len(rows) // 2, MOST_TITLE_LINES) :], width)]
+    numeric = [index for index, kind in enumerate(kinds) if kind in ("number", "vector")]
     used = [index for index, kind in enumerate(kinds) if kind != "empty"]
-    for index, row in enumerate(islice(rows, _MOST_TITLE_LINES if given.title_lines is None else 1)):
+    for index, row in enumerate(islice(rows, MOST_TITLE_LINES if given.title_lines is None else 1)):
         cells = [row[column] for column in numeric if column < len(row)]
-        numbers = [cell for cell in cells if is_number(cell)]
-        words = sum(not (is_number(cell) or is_missing(cell)) for cell in cells)
-        # An index column often has no name.
-        names_all = len(row) > max(used, default=0) and all(row[column] for column in used if column)
+        numbers = [cell for cell in cells if is_value(cell)]
+        words = sum(not (is_value(cell) or is_missing(cell)) for cell in cells)
+        # The columns of an index often have no name.
+        unnamed = max(1, min(len(list(takewhile(lambda cell: not cell, row))), len(used) // 2))
+        names_all = len(row) > max(used, default=0) and all(row[column] for column in used if column >= unnamed)
         if names_all and not row[0].startswith("sep=") and given.header is not False:
             commented = row[0].startswith("#") and len(row) != width
             if not commented and (
@@ -190,12 +145,13 @@ def _find_header(rows: list[Row], width: int, given: Overrides, file: str) -> tu
 def _titles_without_header(above: list[Row], width: int, given: Overrides, file: str) -> list[Row]:
     titles = []
     for row in above:
-        if not row[0].startswith(("#", "sep=")):
+        if not row[0].startswith(("#", "sep=", "```")):
             if len(row) == width and (any(map(is_number, row)) or all(map(is_missing, row))):
                 break
             if given.header is None:
                 raise InvalidInputError(
-                    f'the line "{" ".join(row):.40}" of {file} is no row, and does not name all {width} columns.\n'
+                    f'the line "{" ".join(row):.40}" at the top of {file} is no row, and does not name all '
+                    f"{width} columns.\n"
                     "If it is a title, pass --no-header. If it is the header, mend it or pass --delimiter."
                 )
         titles.append(row)

@@ -1,22 +1,27 @@
 """Has Spark read delimited text in a known dialect."""
 
 import re
+from functools import partial
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StringType, StructField, StructType
 
+from srcluster_spark.job.input.faults import is_invalid, place_of, shown_value
 from srcluster_spark.job.input.table import Request, Table, hidden_name
-from srcluster_spark.job.input.text.dialect import Dialect, Row
-from srcluster_spark.job.input.text.numbers import MINUS, SPACES, NumberStyle, is_number
-from srcluster_spark.spark.columns import literal, quoted
+from srcluster_spark.job.input.text.cells import as_number, as_truth, as_vector, trimmed
+from srcluster_spark.job.input.text.dialect import Dialect
+from srcluster_spark.job.input.text.numbers import is_number
+from srcluster_spark.job.input.text.splitting import COMMENT, Row
+from srcluster_spark.job.input.text.totals import TOTAL, TOTALS_FIX
+from srcluster_spark.spark.columns import named
+from srcluster_spark.spark.quoting import literal, quoted
 
-_PADDING = SPACES + "\x1a\ufeff"
 _COMPARED_CELLS = 32  # enough to tell a title or header from a row
 
 
 def read_text(session: SparkSession, path: str, dialect: Dialect, request: Request) -> Table:
-    """Columns that are numeric in the sample, or named in the request, come as doubles; the others as text.
+    """Columns that are numeric in the sample, or named in the request, come as doubles or arrays; others as text.
 
     A cell that is not a number becomes null, and so does every number in a line with too many cells.
     """
@@ -29,30 +34,46 @@ def read_text(session: SparkSession, path: str, dialect: Dialect, request: Reque
         if dialect.delimiter == " "
         else _parse(session, path, dialect, header=by_place)
     )
-    table = table.where(
-        _is_row(dialect, [*dialect.titles, *([dialect.header] if dialect.header and not by_place else [])])
-    )
-
-    # One loop parses many columns: an expression for each would take Spark minutes to compile for a wide file.
-    # Those that were asked for are apart, so that Spark can leave the others unparsed.
-    asked = [index for index, name in enumerate(dialect.names) if request.names(name)]
-    others = sorted({index for index, kind in enumerate(dialect.kinds) if kind == "number"} - set(asked))
-    numbers: dict[int, str] = {}
-    for array, indices in (("asked", asked), ("others", others)):
-        if indices:
-            cells = ", ".join(f"c{index}" for index in indices)
-            parsed = f"transform(array({cells}), cell -> CASE WHEN NOT broken THEN {_number(dialect.style)} END)"
-            table = table.selectExpr("*", f"{parsed} AS {array}")
-            numbers |= {index: f"{array}[{place}]" for place, index in enumerate(indices)}
+    no_rows = [*dialect.titles, *dialect.footers.rows, *([dialect.header] if dialect.header and not by_place else [])]
+    table, values = _with_values(table.where(_is_row(dialect, no_rows)), dialect, request)
 
     columns, originals = [], {}
     for index, (name, kind) in enumerate(zip(dialect.names, dialect.kinds, strict=True)):
-        if index in numbers and request.keep_originals:
+        if index in values and request.keep_originals:
             originals[name] = hidden_name(index)
             columns.append(f"c{index} AS {originals[name]}")
-        if index in numbers or kind == "text" or not re.fullmatch(r"_c\d+", name):
-            columns.append(f"{numbers.get(index, f'c{index}')} AS {quoted(name)}")
-    return Table(table.selectExpr(*columns), originals)
+        if index in values or kind != "empty" or not re.fullmatch(r"_c\d+", name):
+            columns.append(f"{values.get(index, f'c{index}')} AS {quoted(name)}")
+    return Table(
+        table.selectExpr(*columns),
+        originals,
+        index=dialect.index,
+        warnings=dialect.footers.warnings,
+        measures=[name for name, kind in zip(dialect.names, dialect.kinds, strict=True) if kind == "measure"],
+        fault=partial(_fault, session, table, dialect, values),
+    )
+
+
+def _with_values(table: DataFrame, dialect: Dialect, request: Request) -> tuple[DataFrame, dict[int, str]]:
+    """And the SQL for each column that is parsed."""
+    values: dict[int, str] = {}
+    asked, others = [], []
+    for index, (name, kind) in enumerate(zip(dialect.names, dialect.kinds, strict=True)):
+        if kind == "vector" or (kind in ("list", "truth") and request.names(name)):
+            values[index] = f"IF(broken, NULL, {(as_truth if kind == 'truth' else as_vector)(f'c{index}')})"
+        elif request.names(name):
+            asked.append(index)
+        elif kind == "number":
+            others.append(index)
+    # One loop parses many columns: an expression for each would take Spark minutes to compile for a wide file.
+    # Those that were asked for are apart, so that Spark can leave the others unparsed.
+    for array, indices in (("asked", asked), ("others", others)):
+        if indices:
+            cells = ", ".join(f"c{index}" for index in indices)
+            number = f"CASE WHEN NOT broken THEN {as_number('cell', dialect.style)} END"
+            table = table.selectExpr("*", f"transform(array({cells}), cell -> {number}) AS {array}")
+            values |= {index: f"{array}[{place}]" for place, index in enumerate(indices)}
+    return table, values
 
 
 def _parse(session: SparkSession, path: str, dialect: Dialect, *, header: bool) -> DataFrame:
@@ -98,12 +119,12 @@ def _is_wide(encoding: str) -> bool:
 
 
 def _is_row(dialect: Dialect, above: list[Row]) -> Column:
-    """False for a line that is empty, or one of those `above` the table. Most lines show by their first cell."""
+    """False for a line that is empty, a comment, or one of these that are `above` or below the table."""
     width = len(dialect.names)
     cases = []
     for row in above:
         padded = [*row, *[""] * width][: min(width, _COMPARED_CELLS)]
-        same = " AND ".join(f"{_trimmed(f'c{index}')} = {literal(text)}" for index, text in enumerate(padded))
+        same = " AND ".join(f"{trimmed(f'c{index}')} = {literal(text)}" for index, text in enumerate(padded))
         cases.append(f"WHEN {same} THEN false")
     # A later file with the same columns in another order would be misread without a sign.
     names = ", ".join(
@@ -114,21 +135,52 @@ def _is_row(dialect: Dialect, above: list[Row]) -> Column:
         message = "concat('CSV header does not conform to that of the first file. CSV file: ', input_file_name())"
         is_name = " OR ".join(f"c{index} IN ({names})" for index in numeric)
         cases.append(f"WHEN {is_name} THEN cast(raise_error({message}) AS BOOLEAN)")
+    rest = f"concat_ws('', ''{''.join(f', c{index}' for index in range(1, width))})"
+    cases.append(f"WHEN c0 RLIKE {literal(COMMENT)} AND {rest} NOT RLIKE '[0-9]' THEN false")
+    if dialect.footers.totals != "keep":
+        label = "coalesce(c0, c1)" if width > 1 else "c0"
+        cause = literal('srcluster_spark.errors.InvalidInputError: the line "')
+        doubt = literal(f" may be a row or a total of rows.\n{TOTALS_FIX}")
+        line = f"concat_ws({literal(dialect.delimiter)}, {', '.join(f'c{index}' for index in range(min(width, 4)))})"
+        refusal = f"cast(raise_error(concat({cause}, {line}, '\" of ', input_file_name(), {doubt})) AS BOOLEAN)"
+        cases.append(
+            f"WHEN {label} RLIKE {literal(TOTAL)} THEN {'false' if dialect.footers.totals == 'skip' else refusal}"
+        )
     joined = f"concat_ws('', {', '.join(f'c{index}' for index in range(width))})"
-    return sql.expr(f"CASE {' '.join(cases)} WHEN {_trimmed('c0')} != '' THEN true ELSE {_trimmed(joined)} != '' END")
+    return sql.expr(f"CASE {' '.join(cases)} WHEN {trimmed('c0')} != '' THEN true ELSE {trimmed(joined)} != '' END")
 
 
-def _trimmed(cell: str) -> str:
-    return f"coalesce(btrim({cell}, {literal(_PADDING)}), '')"
+def _fault(session: SparkSession, table: DataFrame, dialect: Dialect, values: dict[int, str], name: str) -> str | None:
+    (index,) = (dialect.names.index(each) for each in named(name, dialect.names))
+    shown = [f"c{each}" for each in range(min(len(dialect.names), max(_COMPARED_CELLS, index + 1), 500))]
+    invalid = is_invalid(table.selectExpr("*", f"{values[index]} AS value"), "value")
+    found = invalid.selectExpr("input_file_name()", "broken", f"c{index}", f"array({', '.join(shown)})").first()
+    if found is None:
+        return None
+    file, is_broken, cell, cells = found
+    is_all = len(shown) == len(dialect.names)
+    pattern = partial(_line_pattern, [each or "" for each in cells], dialect.delimiter)
+    if is_broken and is_all and (cells[-1] or dialect.delimiter != " "):  # it goes on after these cells
+        where = place_of(session, file, f"(?!{pattern(is_all=True)}){pattern(is_all=False)}")
+    else:
+        where = place_of(session, file, pattern(is_all=is_all))
+    if is_broken:
+        return f"{where} has {'other' if dialect.delimiter == ' ' else 'more'} than {len(dialect.names)} cells"
+    cut = ", which was cut short when it was printed" * ("..." in (cell or ""))
+    return f"{where} has {shown_value(cell)} there{cut}"
 
 
-def _number(style: NumberStyle) -> str:
-    """Of `cell`. The first case is only a quick way for the most common spelling."""
-    cell = _trimmed("cell")
-    plain = f"translate({cell}, {literal(style.decimal + MINUS + style.grouping)}, '.-')"
-    fraction = "([.][0-9]+)?" * (style.decimal == ".")
-    return (
-        f"CASE WHEN cell RLIKE '^-?[0-9]+{fraction}$' THEN try_cast(cell AS DOUBLE) "
-        f"WHEN {cell} RLIKE {literal(f'^(?:{style.pattern})$')} THEN try_cast({plain} AS DOUBLE) "
-        f"WHEN {cell} RLIKE '(?i)^[-+]?(nan|inf|infinity)$' THEN try_cast({cell} AS DOUBLE) END"
-    )
+def _line_pattern(cells: Row, delimiter: str, *, is_all: bool) -> str:
+    """For the line that these cells came from, whatever its quotes and encoding."""
+    mark = r"[ \t]" if delimiter == " " else re.escape(delimiter)
+    padding = r"[^!#-~]*?" if delimiter == " " else rf"[^!#-~{mark}]*?"
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    parts = []
+    for cell in cells:
+        first, *more = cell.splitlines() or [""]
+        parts.append(".*?".join(map(re.escape, re.split(r"[^ !#-~]+", first))))
+        if more:
+            is_all = False
+            break
+    return f"^{padding}{f'{padding}{mark}{padding}'.join(parts)}" + f"(?:[^!#-~]|{mark})*$" * is_all

@@ -1,8 +1,10 @@
 """The geometry of a chart, in pixels. The template turns it into SVG, and escapes every text."""
 
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -87,6 +89,23 @@ class Chart:
 
     def dot(self, kind: str, x: float, y: float, radius: float, hint: str = "", **attributes: object) -> None:
         self.add("circle", kind, hint, "", cx=self.across(x), cy=self.down(y), r=radius, **attributes)
+
+
+def render(template: str, **values: object) -> str:
+    """By its path within the package."""
+    from jinja2 import Environment, FunctionLoader, StrictUndefined  # noqa: PLC0415 (a model in a UDF needs none)
+
+    loader = FunctionLoader(lambda name: files("srcluster_spark").joinpath(name).read_text("utf-8"))
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.get_template(template).render(frame=sys.modules[__name__], **values)
+
+
+def feature_names(columns: Sequence[str], widths: Sequence[int]) -> list[str]:
+    """A vector column v gives v_0, v_1, ..."""
+    pairs = zip(columns, widths, strict=True)
+    return [f"{name}_{index}" if width > 1 else name for name, width in pairs for index in range(width)]
 
 
 def colour(cluster: int) -> str:

@@ -1,0 +1,191 @@
+"""Parquet and ORC. Types that pandas and PyArrow write and Spark refuses are read as their bare numbers or bytes."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import Column, DataFrame, SparkSession, types
+from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_type
+
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.job.input.table import Request, Table
+from srcluster_spark.spark.batching import guess_width, has_lists, reader_settings
+from srcluster_spark.spark.columns import HALVES
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.spark.quoting import quoted
+from srcluster_spark.spark.sessions import is_connect, launcher_for, supervised
+
+SUMMARY_FILES = ("/_metadata", "/_common_metadata")  # Spark lists them, and takes Parquet's schema from them
+_MERGING = "spark.sql.parquet.mergeSchema"
+_FOOTER_BYTES = 1 << 16  # as a first guess
+_WIDER = {"uint8": "int16", "uint16": "int32", "uint32": "int64", "null": "int32", "halffloat": "binary"}
+_MIDNIGHT = "TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * "
+
+
+def read_parquet(session: SparkSession, path: str, first: Any, files: list[str], request: Request) -> Table:
+    stored = _stored_schema(first)
+    if not any(_is_foreign(field.type) for field in stored):
+        return Table(_by_sparks_schema(session, path, first, files, request.clock), index=_index(stored))
+    if session.version.startswith("3.") and "halffloat" in str(stored.types):
+        raise InvalidInputError(
+            f"{first.name} has half-precision numbers, which need Spark 4. Upgrade, or save as float32."
+        )
+    index, is_merged = _index(stored), _is_set(session, _MERGING)
+    if request.keep_originals or is_merged:  # a bare number does not show that another file has another unit
+        stored = _common_schema(session, stored, files, is_merged=is_merged)
+    fields = [
+        types.StructField(each.name, _bare(each.type), metadata={HALVES: True} if _is_halves(each.type) else None)
+        for each in stored
+    ]
+    frame = session.read.schema(types.StructType(fields)).parquet(path)
+    _size_batches(session, frame)
+    return _with_meaning(frame, stored, index)
+
+
+def inferred(session: SparkSession, read: Callable[[Any], DataFrame], clock: Clock) -> DataFrame:
+    """With the schema that Spark finds, in a job that is raced."""
+    schema = supervised(
+        launcher_for(session), lambda: read(session.read).schema, "finding the schema", clock, copies=True
+    )
+    return read(session.read.schema(schema))
+
+
+def _by_sparks_schema(session: SparkSession, path: str, first: Any, files: list[str], clock: Clock) -> DataFrame:
+    needs_all = _is_set(session, _MERGING) or _is_set(session, "spark.sql.files.ignoreCorruptFiles")
+    if is_connect(session) or needs_all or any(file.endswith(SUMMARY_FILES) for file in files):
+        frame = inferred(session, lambda reader: reader.parquet(path), clock)
+    else:  # Spark would take the first file's schema, in a job
+        from srcluster_spark.spark.classic import footers  # noqa: PLC0415 (pyspark-client has no py4j)
+
+        frame = session.read.schema(footers.schema_of(first)).parquet(path)
+    _size_batches(session, frame)
+    return frame
+
+
+def _size_batches(session: SparkSession, frame: DataFrame) -> None:
+    if not is_connect(session):
+        from srcluster_spark.spark.classic import footers  # noqa: PLC0415
+
+        width = guess_width(frame, frame.schema, footers.values_per_row(frame) if has_lists(frame.schema) else 0)
+        for key, value in reader_settings(session, width).items():
+            session.conf.set(key, value)
+
+
+def _is_set(session: SparkSession, key: str) -> bool:
+    return str(session.conf.get(key)).strip().lower() == "true"
+
+
+def _stored_schema(file: Any) -> pa.Schema:
+    """Empty where PyArrow cannot tell. Spark then has its own say."""
+    with suppress(pa.ArrowException, OSError, InvalidInputError):
+        end = file.end(_FOOTER_BYTES)
+        if end.endswith(b"PAR1"):
+            size = int.from_bytes(end[-8:-4], "little") + 8
+            footer = pa.BufferReader(b"PAR1" + (end if size <= len(end) else file.end(size)))
+            return pq.ParquetFile(footer, coerce_int96_timestamp_unit="us").schema_arrow
+    return pa.schema([])
+
+
+def _common_schema(session: SparkSession, stored: pa.Schema, files: list[str], *, is_merged: bool) -> pa.Schema:
+    fields = {field.name: field for field in stored}
+    for file in (each for each in files[1:] if not each.endswith(SUMMARY_FILES)):
+        for field in _stored_schema(locate(session, file)):
+            known = fields.setdefault(field.name, field) if is_merged else fields.get(field.name, field)
+            if known.type != field.type and (_is_foreign(known.type) or _is_foreign(field.type)):
+                raise InvalidInputError(
+                    f'column "{field.name}" is {field.type} in {file}, and {known.type} in an earlier file.\n'
+                    "Save all files with the same types."
+                )
+    return pa.schema(list(fields.values()))
+
+
+def _index(stored: pa.Schema) -> list[str]:
+    with suppress(ValueError, KeyError, TypeError):
+        return [name for name in json.loads(stored.metadata[b"pandas"])["index_columns"] if isinstance(name, str)]
+    return []
+
+
+def _inner(kind: pa.DataType) -> list[pa.DataType]:
+    if hasattr(kind, "storage_type"):
+        return [kind.storage_type]
+    return (
+        [kind.value_type]
+        if pa.types.is_dictionary(kind)
+        else [kind.field(each).type for each in range(kind.num_fields)]
+    )
+
+
+def _is_nanoseconds(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) and kind.unit == "ns")
+
+
+def _is_foreign(kind: pa.DataType) -> bool:
+    return (
+        _is_nanoseconds(kind) or pa.types.is_time(kind) or kind == pa.float16() or any(map(_is_foreign, _inner(kind)))
+    )
+
+
+def _is_halves(kind: pa.DataType) -> bool:
+    return (
+        isinstance(_bare(kind), types.ArrayType)
+        and "halffloat" in str(kind)
+        and _bare(kind) == types.ArrayType(types.BinaryType())
+    )
+
+
+def _bare(kind: pa.DataType) -> types.DataType:
+    """As Spark's reader can take it."""
+    if pa.types.is_struct(kind):
+        return types.StructType([types.StructField(field.name, _bare(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return types.MapType(_bare(kind.key_type), _bare(kind.item_type))
+    if inner := _inner(kind):
+        return types.ArrayType(_bare(inner[0])) if pa.types.is_nested(kind) else _bare(inner[0])
+    if _is_nanoseconds(kind) or pa.types.is_time(kind) or pa.types.is_duration(kind):
+        return types.LongType() if kind.bit_width == 64 else types.IntegerType()
+    if kind == pa.uint64():
+        return types.DecimalType(20, 0)
+    if pa.types.is_date(kind) or pa.types.is_fixed_size_binary(kind):
+        return types.DateType() if pa.types.is_date(kind) else types.BinaryType()
+    name = _WIDER.get(str(kind), str(kind).removeprefix("large_").removesuffix("_view"))
+    return from_arrow_type(kind if name == str(kind) else pa.type_for_alias(name), prefer_timestamp_ntz=True)
+
+
+def _with_meaning(frame: DataFrame, stored: pa.Schema, index: list[str]) -> Table:
+    """Half-precision lists stay bytes, which the workers decode far sooner than SQL can."""
+    parsed, written, losses = {}, {}, {}
+    for name, kind in zip(stored.names, stored.types, strict=True):
+        column = quoted(name)
+        microseconds = f"(({column} - pmod({column}, 1000)) div 1000)"
+        if kind == pa.float16():
+            parsed[name] = _from_half(sql.col(column))
+        elif _is_halves(kind):
+            written[name] = sql.transform(column, _from_half)
+        elif _is_nanoseconds(kind):
+            written[name] = sql.expr(f"timestamp_micros({microseconds})" if kind.tz else _MIDNIGHT + microseconds)
+            cut = f'the times in column "{name}" were cut to microseconds, the finest that Spark writes.'
+            losses[cut] = sql.col(column) % 1000 != 0
+        elif pa.types.is_time(kind):
+            since = {"ms": f"bigint({column}) * 1000", "us": column, "ns": microseconds}[kind.unit]
+            written[name] = sql.expr(f"substring(string({_MIDNIGHT}({since})), 12)")
+    times = [field.name for field in stored if _is_foreign(field.type) and "halffloat" not in str(field.type)]
+    frame = frame.select([parsed[name].alias(name) if name in parsed else quoted(name) for name in frame.columns])
+    return Table(frame, index=index, times=times, written=written, losses=losses)
+
+
+def _from_half(two_bytes: Column) -> Column:
+    """The low byte comes first."""
+    bits = sql.conv(sql.hex(two_bytes), 16, 10).cast("int")
+    exponent, fraction = sql.shiftright(bits, 2) % 32, bits % 4 * 256 + sql.shiftright(bits, 8)
+    size = (
+        sql.when(exponent == 0, fraction * 2.0**-24)
+        .when(exponent < 31, (fraction + 1024) * sql.pow(2.0, exponent - 25))
+        .when(fraction == 0, float("inf"))
+        .when(fraction > 0, float("nan"))
+    )
+    return (size * (1 - 2 * (sql.shiftright(bits, 7) % 2))).cast("float")

@@ -1,0 +1,38 @@
+"""Places on the Earth as vectors of length 1. The nearest along a straight line is then the nearest on the surface."""
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, Vector
+from srcluster_spark.kernels.distances import squared_norms
+
+RADIUS_KM = 6371.0088
+
+
+def from_degrees(places: Matrix) -> Matrix:
+    """(n, 3) from (n, 2) latitudes and longitudes. Two spellings of one place give one vector."""
+    latitude, longitude = np.radians(places[:, 0]), np.radians(np.where(places[:, 1] == -180, 180, places[:, 1]))
+    ring = np.where(np.abs(places[:, 0]) == 90, 0, np.cos(latitude))
+    return np.asarray(np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]) + 0.0)
+
+
+def to_degrees(points: Matrix) -> Matrix:
+    x, y, z = points.T
+    return np.column_stack([np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))])
+
+
+def angles(squared: Vector) -> Vector:
+    """In radians, from squared straight distances."""
+    return np.asarray(2 * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1)))
+
+
+def flattened(points: Matrix, origins: Matrix, squared: Vector) -> Matrix:
+    """Each point in the plane that touches its origin, in its true direction and at its true distance."""
+    along = points - origins + squared[:, None] / 2 * origins
+    lengths = np.sqrt(squared_norms(along))
+    return along * np.divide(angles(squared), lengths, out=np.zeros(len(points)), where=lengths > 0)[:, None]
+
+
+def travelled(origins: Matrix, ways: Matrix) -> Matrix:
+    """The inverse of `flattened`."""
+    lengths = np.sqrt(squared_norms(ways))[:, None]
+    return np.asarray(origins * np.cos(lengths) + ways * np.sinc(lengths / np.pi))

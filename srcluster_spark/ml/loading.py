@@ -1,0 +1,42 @@
+"""Opens a stored model of any kind."""
+
+import os
+import re
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.ml.kmeans import KMeans
+from srcluster_spark.ml.kmedian import KMedian
+from srcluster_spark.ml.model import FittedModel
+from srcluster_spark.ml.pca import PCA
+from srcluster_spark.ml.persistence import load_from, model_folder, stored_class, stored_name
+from srcluster_spark.ml.subspaces import SubspaceClustering
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.storage.locations import LocalLocation, Location
+
+ESTIMATORS: list[Any] = [KMedian, KMeans, PCA, SubspaceClustering]
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """A model of any kind, from the job's output or from `save`.
+
+    A path on this machine needs neither Spark nor Java. A URL of another store is opened by Spark, and so is a path
+    that is not on this machine while a session is active.
+    """
+    text, session = os.fspath(path), SparkSession.getActiveSession()
+    is_url = re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", text)
+    if not is_url and (session is None or LocalLocation(text).exists()):
+        return load_any_model(LocalLocation(text))
+    return load_any_model(locate(session or SparkSession.builder.getOrCreate(), text))
+
+
+def load_any_model(location: Location) -> FittedModel:
+    """Only our own classes, whatever the metadata names."""
+    found = stored_class(model_folder(location))
+    for estimator in ESTIMATORS:
+        if found == stored_name(estimator._model_class):
+            model: FittedModel = load_from(location, estimator._model_class)
+            return model
+    raise InvalidInputError(f"{location.text} holds a {found}, which is no model of srcluster-spark.")

@@ -1,0 +1,1 @@
+"""Charts as SVG, for the job's page and for notebooks."""
