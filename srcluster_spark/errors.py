@@ -34,6 +34,14 @@ class UnsureError(Exception):
     """PyArrow might not read the rows that Spark would. Users never see it: Spark's reader takes over."""
 
 
+class ScratchError(Exception):
+    """A scratch folder cannot be used from the driver or from some executor. The fit goes on without it."""
+
+
+class OutOfTimeError(Exception):
+    """The deadline came during a pass that is of use only whole. The fit ends with what it had before."""
+
+
 class ResultWarning(UserWarning):
     """The fit succeeded, with less than was asked for."""
 

@@ -10,6 +10,7 @@ class Stream(IntEnum):
     DEALING = 1
     SUMMARY = 2
     SOLVER = 3
+    SAMPLE = 4
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 from srcluster_spark.errors import InvalidInputError, listed
@@ -21,7 +22,9 @@ from srcluster_spark.rules import (
     whole_number,
 )
 
-MOST_K = 10_000
+MOST_K = 1_000_000
+MOST_K_IN_ONE_PASS = 10_000  # for whatever the driver solves alone
+MOST_MODEL_VALUES = 1 << 28  # k × d
 MOST_WORKERS = 10_000
 ALGORITHMS = ("kmedian", "kmeans", "pca", "subspace")
 ONLY_FOR = {
@@ -34,6 +37,9 @@ ONLY_FOR = {
     "summaryType": ["kmedian", "kmeans"],
     "summarySize": ["kmedian", "kmeans", "subspace"],
     "refinePasses": ["kmedian", "kmeans"],
+    "effort": ["kmedian", "kmeans"],
+    "balance": ["kmedian", "kmeans"],
+    "scratchPath": ["kmedian", "kmeans"],
     "initialModel": ["kmedian", "kmeans"],
 }
 _NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
@@ -45,14 +51,31 @@ _MODEL = Rule(
         else TEXT.convert(fspath(value) if isinstance(value, PathLike) else value)
     ),
 )
+_FOLDER = Rule(
+    "the path of a local or mounted folder",
+    lambda value: (
+        text
+        if (text := TEXT.convert(fspath(value) if isinstance(value, PathLike) else value))
+        and not re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", text)
+        else None
+    ),
+)
 _LATITUDE, _LONGITUDE = "lat|latitude", "lon|lng|long|longitude"
 
 
 def angle_named(column: str) -> str | None:
-    """ "latitude" or "longitude", for a name such as pickup_lat or startLng."""
+    """One of latitude and longitude, for a name such as pickup_lat or startLng."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
     found = [names.split("|")[-1] for names in (_LATITUDE, _LONGITUDE) if set(words) & set(names.split("|"))]
     return found[0] if len(found) == 1 else None
+
+
+def require_small_model(k: int, width: int) -> None:
+    if k * width > MOST_MODEL_VALUES:
+        raise InvalidInputError(
+            f"`k={k}` centers of {width:,} features are {k * width:,} numbers; the limit is {MOST_MODEL_VALUES:,}.\n"
+            f"Lower `k` to {MOST_MODEL_VALUES // width:,} or less, or reduce the features with PCA."
+        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +96,7 @@ def _setting(default: Any, rule: Rule, meaning: str, flag: str | None = None) ->
 class Settings:
     k: int = _setting(2, whole_number(1, MOST_K), "number of clusters; for PCA, of components", "-k")
     k_range: list[int] | None = _setting(
-        None, counts(MOST_K, 200), "values of k to compare in one pass; without k, the best silhouette wins"
+        None, counts(MOST_K_IN_ONE_PASS, 200), "values of k to compare in one pass; without k, the best silhouette wins"
     )
     variance_share: float | None = _setting(
         None,
@@ -114,6 +137,17 @@ class Settings:
     )
     refine_passes: int = _setting(
         0, whole_number(0), "further passes over all rows that polish the centers", "--refine"
+    )
+    effort: str = _setting(
+        "normal", one_of("fast", "normal", "thorough"), "how long to search for centers: fast, normal or thorough"
+    )
+    balance: float | None = _setting(
+        None,
+        number("a number of at least 1", lambda value: value >= 1),
+        "no cluster weighs more than this many times the mean cluster",
+    )
+    scratch_path: str | None = _setting(
+        None, _FOLDER, "a mounted folder that the driver and all executors reach, for rows between passes", "--scratch"
     )
     initial_model: Any = _setting(
         None, _MODEL, "an earlier model or its path: start from it and keep its cluster numbers", "--init-model"
@@ -158,6 +192,8 @@ class Settings:
         if self.k_range and (self.initial_model or self.summary_type == "centers"):
             other = "`initialModel`" if self.initial_model else '`summaryType="centers"`'
             raise InvalidInputError(f"{other} serves one k only, so it cannot go with `kRange`. Leave one of them out.")
+        self._check_passes()
+        require_small_model(self.k, len(self.columns))
         if self.distance_measure == "haversine":
             self._check_places()
         if self.drop_executors and self.executors is None:
@@ -178,6 +214,15 @@ class Settings:
     def largest_k(self) -> int:
         return max([self.k, *(self.k_range or [])])
 
+    @property
+    def scratch_folder(self) -> Path | None:
+        return Path(re.sub("^file:(//)?", "", self.scratch_path)) if self.scratch_path else None
+
+    @property
+    def may_take_passes(self) -> bool:
+        """Of k-median and k-means, as far as is known before the rows are seen."""
+        return self.k > 300 or bool(self.balance) or self.effort == "thorough"
+
     def check_for(self, algorithm: str) -> None:
         """Refuse a setting that this algorithm would have to ignore."""
         for param, algorithms in ONLY_FOR.items():
@@ -187,6 +232,8 @@ class Settings:
                 raise InvalidInputError(f"`{shown}` is for {listed(algorithms)} only, not {algorithm}. Leave it out.")
         if self.distance_measure == "cosine" and algorithm != "kmeans":
             raise InvalidInputError(f'`distanceMeasure="cosine"` is for kmeans only, not {algorithm}. Leave it out.')
+        if algorithm not in ONLY_FOR["effort"] and self.k > MOST_K_IN_ONE_PASS:
+            raise InvalidInputError(f"for {algorithm}, `k` must be at most {MOST_K_IN_ONE_PASS:,}, not {self.k:,}.")
         if algorithm == "subspace" and self.rank == 0 and not self.affine:
             raise InvalidInputError(
                 "with `rank=0`, every linear subspace is the origin. Raise `rank`, or make them affine."
@@ -210,6 +257,17 @@ class Settings:
             raise InvalidInputError(
                 f"`dropCount={self.drop_count}` exceeds the {count} {things}. Lower it, or raise `{things}`."
             )
+
+    def _check_passes(self) -> None:
+        one_pass = "`kRange`" if self.k_range else '`summaryType="centers"`' if self.summary_type == "centers" else None
+        if one_pass and (self.balance or self.effort != "normal"):
+            other = "`balance`" if self.balance else "`effort`"
+            raise InvalidInputError(f"{other} cannot go with {one_pass}, which makes one pass. Leave one of them out.")
+        if self.k > MOST_K_IN_ONE_PASS and (one_pass or self.summary_size):
+            other = one_pass or "`summarySize`"
+            raise InvalidInputError(f"with {other}, `k` must be at most {MOST_K_IN_ONE_PASS:,}. Leave that out.")
+        if self.balance and self.refine_passes:
+            raise InvalidInputError('`refinePasses` would undo `balance`. Use `effort="thorough"` in its place.')
 
     def _check_places(self) -> None:
         if self.standardize:

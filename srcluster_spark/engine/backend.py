@@ -74,6 +74,10 @@ class Feed(ABC):
     def dealt(self, dealer: Dealer, groups: int) -> "Feed":
         """A shuffle. Split g of the result holds the packs for group g, in the order of their ranks."""
 
+    def kept(self) -> "Feed":
+        """A dealt feed, for many passes: its shuffle runs once."""
+        return self
+
     def close(self) -> None:  # noqa: B027
         """Let go of rows that the executors hold for it."""
 

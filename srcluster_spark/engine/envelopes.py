@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from srcluster_spark.engine.backend import Task
-from srcluster_spark.errors import InvalidInputError, RowsChangedError, UnsureError
+from srcluster_spark.errors import InvalidInputError, RowsChangedError, ScratchError, UnsureError
 
 
 def seal(task: Task[Any], rows: Iterable[Any]) -> bytes:
     """An error that every attempt would meet travels as a value, so that Spark neither retries nor logs it."""
     try:
         outcome = task(rows)
-    except (InvalidInputError, RowsChangedError, UnsureError) as error:
+    except (InvalidInputError, RowsChangedError, ScratchError, UnsureError) as error:
         outcome = error
     return pickle.dumps(outcome, protocol=5)
 

@@ -22,7 +22,7 @@ from srcluster_spark.sources.receipts import Receipt
 S = TypeVar("S")
 
 _PACK_BYTES = 8 << 20  # what a split gathers before it sends each group its part
-_RECEIPT = b"receipt"  # an Arrow stream starts otherwise
+RECEIPT = b"receipt"  # no pack of rows starts so
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Pack:
                     yield group, split * room + number, _as_bytes(keep_rows(batch, rows))
         if receipts:
             for group in np.flatnonzero(self.wanted & self.assignment.readers_of(split)).tolist():
-                yield group, split * room, _RECEIPT + pickle.dumps(receipts)
+                yield group, split * room, RECEIPT + pickle.dumps(receipts)
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Unpack(Generic[S]):
 
         def batches() -> Batches:
             for pack in packs:
-                if pack.startswith(_RECEIPT):
-                    receipts.update(pickle.loads(pack[len(_RECEIPT) :]))
+                if pack.startswith(RECEIPT):
+                    receipts.update(pickle.loads(pack[len(RECEIPT) :]))
                 else:
                     yield from ((Span(0, 0, len(batch)), batch) for batch in pa.ipc.open_stream(pack))
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from srcluster_spark.coding.layout import default_groups
-from srcluster_spark.engine.backend import Attempt, Feed, RacedFeed, WholeFeed
+from srcluster_spark.engine.backend import Attempt, Feed, RacedFeed, Task, WholeFeed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.placement import Route, Routing
 from srcluster_spark.engine.race import AttemptRecord, Entrants, Race, await_call, log_progress
@@ -30,8 +30,14 @@ class Outcome(Generic[R]):
 
 
 class Source:
-    def __init__(self, feed: Feed, row_format: RowFormat, fallback: Feed | None = None) -> None:
-        """`fallback` is Spark's reader, for the same splits, where PyArrow's may give way to it."""
+    def __init__(
+        self, feed: Feed, row_format: RowFormat, errands: Callable[[], RacedFeed], fallback: Feed | None = None
+    ) -> None:
+        """`fallback` is Spark's reader, for the same splits, where PyArrow's may give way to it.
+
+        `errands` gives a feed of no rows, for tasks that fetch their own.
+        """
+        self._errands = errands
         self.row_format = row_format
         self.warnings: list[str] = []
         self.splits = feed.splits
@@ -65,6 +71,10 @@ class Source:
         self._compare(replies.answers.values())
         answers = {group: reply.value for group, reply in replies.answers.items()}
         return Outcome(answers, replies.winners, replies.attempts)
+
+    def run_errands(self, entrants: Entrants, task_of: Callable[[int], Task[Reply[R]]], clock: Clock) -> dict[int, R]:
+        replies = _raced(entrants, Route(self._errands(), lambda _: [], task_of), clock)
+        return {group: reply.value for group, reply in replies.answers.items()}
 
     def _compare(self, replies: Iterable[Reply[R]]) -> None:
         """Rows are dealt by position, so within a pass their order must agree too."""

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
-from srcluster_spark.arrays import Matrix, WeightedPoints
+from srcluster_spark.arrays import Matrix, WeightedPoints, is_sparse
 from srcluster_spark.engine.passes import summarize_all
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.k_range import solve_each, suggested
+from srcluster_spark.fits.many.choice import CoresetOrPilot
+from srcluster_spark.fits.many.phases import solve_many
 from srcluster_spark.fits.result import Fit, Guarantee
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.threads import threads_for
@@ -19,7 +21,10 @@ from srcluster_spark.summaries.budget import SummarySize, require_room
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.cost import Cost
 from srcluster_spark.summaries.local_centers import LocalCenters
+from srcluster_spark.summaries.pilot import Pilot
 from srcluster_spark.summaries.pulls import Pulls
+
+_SEARCH_SHARES = {"fast": 0.1, "normal": 1.0, "thorough": 3.0}
 
 
 def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -> Fit:
@@ -34,7 +39,12 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
         local_cost = sum(factor * solution.cost for solution, factor in zip(solutions, b, strict=True))
         exact = all(solution.exact for solution in solutions)
     else:
-        parts, b = run.gather(_coreset(run, objective))
+        own = replace(run.settings, initial_model=None)
+        found, b = run.gather(CoresetOrPilot(_coreset(run, objective), own, run.senders))
+        parts = [each.rows if isinstance(each, Pilot) else each for each in found]
+        is_many = any(isinstance(each, Pilot) for each in found)
+        if is_many or run.settings.balance or run.settings.effort == "thorough":
+            return _in_passes(run, run.weighted_union(parts, b), objective, earlier, is_coreset=not is_many)
 
     data = run.weighted_union(parts, b)
     with threads_for(k * data.width):
@@ -46,6 +56,21 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
     else:
         run.stand_in, guarantee = data, _of_coresets(run.delta)
     return run.finish(_refine(run, shape), estimate, guarantee)
+
+
+def _in_passes(
+    run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None, *, is_coreset: bool
+) -> Fit:
+    """From a coreset, the passes start at its solution."""
+    run.stand_in, k = data, run.settings.k
+    if is_coreset:
+        with threads_for(k * data.width):
+            shape = Centers(_solve(run, data, objective, earlier), objective)
+        if len(shape.points) < k or (is_sparse(data.points) and not run.settings.balance):
+            return run.finish(_refine(run, shape), Cost(shape)([data]), _of_coresets(run.delta))
+    solution = solve_many(run, data, objective, shape.points if is_coreset else _as_seen(run, earlier))
+    _warn_if_short(run, solution.shape.points, k)
+    return run.finish(_refine(run, solution.shape), solution.estimate, solution.guarantee)
 
 
 def fit_k_range(run: Run, objective: Objective, pick: int | None) -> Fit:
@@ -96,16 +121,19 @@ def _of_local_centers(bound: float, *, exact: bool) -> Guarantee:
 def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None) -> Matrix:
     k = run.settings.k
     require_room(1, 8 * min(k, len(data)) * data.width, "Lower `k`.")
+    earlier = _as_seen(run, earlier)
+    centers = solve_any_centers(data, k, objective, run.rng, _SEARCH_SHARES[run.settings.effort])
+    _warn_if_short(run, centers, k)
+    return centers if earlier is None else continue_from(earlier, centers, data, objective)
+
+
+def _as_seen(run: Run, earlier: Matrix | None) -> Matrix | None:
     if earlier is not None and earlier.shape[1] != run.width:
         raise InvalidInputError(
             f"`initialModel` has centers of length {earlier.shape[1]}, but the rows have length {run.width}.\n"
             "Choose the columns that it was fitted to, or start afresh."
         )
-    centers = solve_any_centers(data, k, objective, run.rng)
-    _warn_if_short(run, centers, k)
-    if earlier is None:
-        return centers
-    return continue_from(run.source.row_format.as_workers_see(earlier), centers, data, objective)
+    return None if earlier is None else run.source.row_format.as_workers_see(earlier)
 
 
 def _refine(run: Run, shape: Centers) -> Centers:

@@ -3,13 +3,15 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from srcluster_spark.arrays import Points, WeightedPoints, union
+from srcluster_spark.coding.layout import Assignment
 from srcluster_spark.engine.clock import Clock
-from srcluster_spark.engine.outcome import describe_coverage, describe_shortfall
+from srcluster_spark.engine.outcome import Recovery, describe_coverage, describe_shortfall
 from srcluster_spark.engine.passes import common_widths, summarize_all
 from srcluster_spark.engine.pipeline import Gathered, Pipeline
 from srcluster_spark.engine.source import Source
@@ -39,9 +41,14 @@ def row_format(settings: Settings) -> RowFormat:
 
 
 class Run:
-    def __init__(self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False) -> None:
-        """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters."""
-        self.settings, self.clock = settings, clock
+    def __init__(
+        self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False, nearby: Sequence[Path] = ()
+    ) -> None:
+        """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters.
+
+        `nearby` are folders that the executors may share with the driver.
+        """
+        self.settings, self.clock, self.nearby = settings, clock, nearby
         self.stand_in: WeightedPoints | None = None  # for the rows, where the summaries are points like them
         self._portrays = portrays
         self._sample: Points | None = None
@@ -70,6 +77,11 @@ class Run:
     @property
     def delta(self) -> float:
         return self._rounds[-1].recovery.delta
+
+    @property
+    def outcome(self) -> tuple[Assignment, Recovery]:
+        """Who held what, and who answered in the last round."""
+        return self._pipeline.layout.assignment, self._rounds[-1].recovery
 
     def gather(self, summarizer: Summarizer[S]) -> tuple[list[S], list[float]]:
         """The summaries that count, and their b."""

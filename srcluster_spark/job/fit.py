@@ -18,6 +18,7 @@ from srcluster_spark.job.report import build_report, closing_lines, movement
 from srcluster_spark.job.tables import model_table
 from srcluster_spark.ml.for_jobs import fit_for_report, learnt_by, load_model_of
 from srcluster_spark.ml.persistence import stored_files
+from srcluster_spark.spark.paths import checkpoint_folder
 from srcluster_spark.storage.publishing import publish, require_writable
 
 
@@ -36,8 +37,11 @@ def run_fit(spark: SparkSession, options: Options) -> str:
         table = read_input(spark, options, request)
         columns, left_out = (columns, []) if columns else table.default_features(options["weight-column"])
         params, is_exact = options.params | {"featuresCols": columns}, not options["estimate-cost"]
+        nearby = [*filter(None, [(here := output.local_path()) and here.parent]), *checkpoint_folder(spark)]
         with placing_faults(table, clock):
-            model, fit = fit_for_report(algorithm, params, table.frame, clock, locate, exact_cost=is_exact)
+            model, fit = fit_for_report(
+                algorithm, params, table.frame, clock, locate, exact_cost=is_exact, nearby=nearby
+            )
 
     report = build_report(options, columns, fit, clock.now())
     report["warnings"][:0] = [*table.warnings, *left_out]

@@ -23,6 +23,8 @@ from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers, label
 from srcluster_spark.spark.applying import Output, in_jvm
 
+_BALANCED = "{}'s model cannot keep the clusters' `balance`, so it would predict otherwise.\nUse load_model."
+
 
 class ClusterModel(FittedModel, ClusteringParams):
     def predict(self, value: Any) -> Any:
@@ -53,6 +55,8 @@ class CenterModel(ClusterModel, CenterParams):
     def toMLlib(self) -> KMeansModel:
         """MLlib's model of the same centers, which Scala can load. It takes one vector column, `featuresCol`."""
         distance = self._settings().distance_measure
+        if self._is_balanced():
+            raise InvalidInputError(_BALANCED.format("MLlib"))
         if self.scales is not None or distance == "haversine":
             raise not_in_mllib("measure great circles" if self.scales is None else "scale the features (`standardize`)")
         arguments = self._learnt.arrays["point"], distance, self._vector_column(), self.getPredictionCol()
@@ -61,18 +65,23 @@ class CenterModel(ClusterModel, CenterParams):
 
     def toSklearn(self) -> Any:
         """A fitted `KMeans` of the same centers, or a `Pipeline` that first scales, normalises or converts the rows."""
+        if self._is_balanced():
+            raise InvalidInputError(_BALANCED.format("scikit-learn"))
         return sklearn_centers(self._learnt.arrays["point"], self.scales, self._settings().distance_measure)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         labelled = None
-        if self.getPredictionCol() and not self.getDistanceCol():
+        if self.getPredictionCol() and not self.getDistanceCol() and not self._is_balanced():
             arguments = dataset, self._row_format(), self._shape().points, self.getPredictionCol()
             labelled = in_jvm(dataset, self._label(), lambda jvm: jvm.label_in_jvm(*arguments))
         return super()._transform(dataset) if labelled is None else labelled
 
+    def _is_balanced(self) -> bool:
+        return bool(np.any(self._learnt.arrays.get("price", 0)))
+
     def _shape(self) -> Centers:
         points = self._row_format().as_workers_see(self._learnt.arrays["point"])
-        return Centers(points, _objective(self._euclidean, self._settings()))
+        return Centers(points, _objective(self._euclidean, self._settings()), self._learnt.arrays.get("price"))
 
 
 M = TypeVar("M", bound=CenterModel)

@@ -2,9 +2,10 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pyspark.ml import Estimator
@@ -19,7 +20,7 @@ from srcluster_spark.ml.model import FittedModel, Learnt
 from srcluster_spark.ml.persistence import Stored
 from srcluster_spark.ml.summary import TrainingSummary
 from srcluster_spark.spark.opening import Needs, over_rows
-from srcluster_spark.spark.paths import locate
+from srcluster_spark.spark.paths import checkpoint_folder, locate
 from srcluster_spark.spark.sessions import is_missing_call, require_frame
 from srcluster_spark.storage.locations import Location
 
@@ -44,21 +45,32 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         settings = self._settings()
         settings.check_for(self._algorithm)
         require_frame(dataset)
-        fit = self._run(dataset, Clock.start(settings.deadline), partial(locate, dataset.sparkSession))
+        spark = dataset.sparkSession
+        fit = self._run(
+            dataset, Clock.start(settings.deadline), partial(locate, spark), nearby=checkpoint_folder(spark)
+        )
         for message in fit.warnings:
             warnings.warn(message, ResultWarning, stacklevel=3)
         return self.copy()._summarized(dataset, fit)
 
     def _run(
-        self, dataset: DataFrame, clock: Clock, locate: Locate, *, portrays: bool = False, exact_cost: bool = False
+        self,
+        dataset: DataFrame,
+        clock: Clock,
+        locate: Locate,
+        *,
+        portrays: bool = False,
+        exact_cost: bool = False,
+        nearby: Sequence[Path] = (),
     ) -> Fit:
         settings, method = self._settings(), self._method(locate)
 
         def fit(source: Source) -> Fit:
-            found = method(Run(source, settings, clock, portrays=portrays))
+            found = method(Run(source, settings, clock, portrays=portrays, nearby=nearby))
             return found.evaluated(clock) if exact_cost else found
 
-        needs = Needs(settings.reader, several_passes=exact_cost or settings.standardize or settings.refine_passes > 0)
+        several = exact_cost or settings.standardize or settings.refine_passes > 0 or settings.may_take_passes
+        needs = Needs(settings.reader, several_passes=several)
         return over_rows(dataset, row_format(settings), needs, clock, fit)
 
     def _summarized(self, dataset: DataFrame, fit: Fit) -> M:

@@ -1,7 +1,8 @@
 """All that the job needs of the estimators and models beyond what users have."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -25,10 +26,11 @@ def fit_for_report(
     locate: Callable[[str], Location],
     *,
     exact_cost: bool,
+    nearby: Sequence[Path],
 ) -> tuple[FittedModel, Fit]:
     """The fit comes with what describes its clusters."""
     estimator: ResilientEstimator[Any] = _BY_NAME[algorithm](**params)
-    fit = estimator._run(frame, clock, locate, portrays=algorithm != "pca", exact_cost=exact_cost)
+    fit = estimator._run(frame, clock, locate, portrays=algorithm != "pca", exact_cost=exact_cost, nearby=nearby)
     if exact_cost:
         fit = replace(fit, warnings=[*fit.warnings, *filter(None, [fit.known.shortfall()])])
     return estimator._model(fit), fit

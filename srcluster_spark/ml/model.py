@@ -23,7 +23,7 @@ from srcluster_spark.ml.rows import as_rows
 from srcluster_spark.ml.summary import TrainingSummary
 from srcluster_spark.pictures.charts import render
 from srcluster_spark.pictures.data_map import data_map
-from srcluster_spark.solvers.shapes import Flats, Shape
+from srcluster_spark.solvers.shapes import Centers, Flats, Shape
 from srcluster_spark.sources.decoding import Decoder, RowFormat
 from srcluster_spark.spark.applying import Output, add_columns
 from srcluster_spark.spark.opening import Needs, over_rows
@@ -32,7 +32,7 @@ from srcluster_spark.spark.opening import Needs, over_rows
 @dataclass(frozen=True)
 class Learnt:
     # One entry per cluster (PCA has one): "point" (k, d) in the input's units and "weight" (k,); for flats "basis"
-    # (k, r, d); for PCA also "variance" and "share" (1, r).
+    # (k, r, d); for PCA also "variance" and "share" (1, r); for a balanced model "price" (k,).
     arrays: dict[str, Matrix]
     widths: tuple[int, ...]
     scales: Vector | None
@@ -42,6 +42,8 @@ class Learnt:
         rows = fit.source.row_format
         arrays = {"point": rows.in_input_units(fit.shape.points)}
         arrays["weight"] = fit.known.tally.weights
+        if isinstance(fit.shape, Centers) and fit.shape.prices is not None:
+            arrays["price"] = fit.shape.prices
         if isinstance(fit.shape, Flats):
             arrays["basis"] = np.ascontiguousarray(fit.shape.bases.transpose(0, 2, 1))
         if fit.spectrum:

@@ -48,6 +48,9 @@ class CenterArguments(ClusteringArguments, total=False):
     distanceMeasure: str
     summaryType: str
     refinePasses: int
+    effort: str
+    balance: float | None
+    scratchPath: str | None
     initialModel: Any
 
 
@@ -185,4 +188,7 @@ class CenterParams(ClusteringParams):
     distanceMeasure = setting_param("distanceMeasure")
     summaryType = setting_param("summaryType")
     refinePasses = setting_param("refinePasses")
+    effort = setting_param("effort")
+    balance = setting_param("balance")
+    scratchPath = setting_param("scratchPath")
     initialModel = setting_param("initialModel")

@@ -23,7 +23,7 @@ from srcluster_spark.spark.paths import locate
 from srcluster_spark.storage.locations import Location, WritableLocation
 from srcluster_spark.storage.publishing import publish
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the column `price`. What has none is stored as version 1
 _METADATA = "metadata/part-00000"
 _DATA = "data/part-00000.parquet"
 _EARLIER = "initialModel"  # the Param, and the folder of one that is a model and no path
@@ -54,7 +54,7 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
     instance._settings()  # what is stored must load
     metadata: dict[str, Any] = {
         "class": stored_name(type(instance)),
-        "formatVersion": FORMAT_VERSION,
+        "formatVersion": 1,
         "srclusterVersion": __version__,
         "sparkVersion": spark.version,
         "timestamp": round(time.time() * 1000),
@@ -70,6 +70,7 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
         metadata[_EARLIER] = stored_name(type(given.pop(_EARLIER)))
     if state := instance._state():
         metadata["model"], table = state
+        metadata["formatVersion"] = FORMAT_VERSION if "price" in table.column_names else 1
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink)
         files[_DATA] = sink.getvalue().to_pybytes()

@@ -38,6 +38,19 @@ class Objective(Enum):
             return np.sqrt(squared)
         return squared if self is Objective.MEANS else squared / 2
 
+    @property
+    def power(self) -> int:
+        """Of the distance, in the cost of a point that is near its center."""
+        return 1 if self.flat is Objective.MEDIAN else 2
+
+    def slopes(self, squared: Vector) -> Vector:
+        """How fast the cost grows with the squared distance, in units in which it starts as distance ** power."""
+        slopes = np.ones_like(squared) if self.power == 2 else 0.5 / np.sqrt(squared)
+        if self.on_earth:
+            arcs = angles(squared.astype(float))
+            slopes = slopes / np.maximum(np.cos(arcs / 2) if self.power == 1 else np.sinc(arcs / np.pi), 0.05)
+        return slopes
+
     def distances(self, squared: Vector) -> Vector:
         """As users are shown them: not squared."""
         if self.on_earth:

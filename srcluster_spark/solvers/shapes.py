@@ -1,25 +1,43 @@
 """What a fit finds: centers, or flats. Each can say which of its parts a point is nearest, and at what cost."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from srcluster_spark.arrays import Indices, Matrix, Points, Vector, is_sparse
+from srcluster_spark.arrays import Indices, Matrix, Points, Vector, dense, is_sparse
 from srcluster_spark.kernels.distances import nearest, squared_norms
+from srcluster_spark.kernels.finder import Finder
 from srcluster_spark.kernels.sparse import nearest_sparse, offset_products
 from srcluster_spark.solvers.objectives import Objective
 
 _BLOCK_CELLS = 1 << 16
+_MANY = 200  # centers, and rows at once, for which a Finder pays
 
 
 @dataclass(frozen=True)
 class Centers:
     points: Matrix  # (k, d)
     objective: Objective
+    prices: Vector | None = None  # (k,) of a balanced model: a row goes to the least squared distance + price
 
     def nearest(self, points: Points) -> tuple[Indices, Vector]:
         """Labels and squared distances."""
-        return (nearest_sparse if is_sparse(points) else nearest)(points, self.points)
+        if self.prices is not None:
+            return self._finder.nearest(dense(points))
+        if is_sparse(points):
+            return nearest_sparse(points, self.points)
+        if len(self.points) >= _MANY and (len(points) >= _MANY or "_finder" in vars(self)):
+            return self._finder.nearest(points)
+        return nearest(points, self.points)
+
+    @cached_property
+    def _finder(self) -> Finder:
+        return Finder(self.points, self.prices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Centers, (self.points, self.objective, self.prices)
 
 
 @dataclass(frozen=True)

@@ -3,19 +3,19 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from srcluster_spark.engine import mapping
-from srcluster_spark.engine.backend import Dealer, Launcher, Task, WholeFeed
+from srcluster_spark.engine.backend import Attempt, Dealer, Launcher, RacedFeed, Task, WholeFeed
 from srcluster_spark.engine.envelopes import unseal
 from srcluster_spark.engine.tasks import Unwanted
 from srcluster_spark.spark.shipping import shipped
@@ -34,7 +34,7 @@ class Session:
     plan: Callable[[DataFrame], None] = lambda _: None  # just before a query runs
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ActionFeed(WholeFeed):
     """A split is a partition of the frame."""
 
@@ -58,8 +58,52 @@ class ActionFeed(WholeFeed):
         frame = packs.repartition(groups, "key").sortWithinPartitions("number", "rank")
         return replace(self, frame=frame, splits=groups, is_dealt=True)
 
+    def kept(self) -> WholeFeed:
+        return _Kept(self)
+
     def close(self) -> None:
         self.release()
+
+
+class _Kept(WholeFeed):
+    """The executors hold its rows from the first action on."""
+
+    def __init__(self, feed: ActionFeed) -> None:
+        self._feed, self.splits = feed, feed.splits
+
+    def launcher(self) -> AbstractContextManager[Launcher]:
+        return self._feed.launcher()
+
+    def read_all(self, tasks: Mapping[int, Task[R]]) -> dict[int, R]:
+        return self._held.read_all(tasks)
+
+    def dealt(self, dealer: Dealer, groups: int) -> ActionFeed:
+        return self._feed.dealt(dealer, groups)
+
+    @cached_property
+    def _held(self) -> ActionFeed:
+        return replace(self._feed, frame=_held(self._feed.frame))
+
+
+class QueryErrands(RacedFeed):
+    """Each is a query on one number, which the task passes over."""
+
+    splits = 0
+
+    def __init__(self, spark: SparkSession, session: Session) -> None:
+        self._frame, self._session = spark.range(0, 1, 1, 1), session
+
+    def launcher(self) -> AbstractContextManager[Launcher]:
+        return self._session.launcher()
+
+    def start(
+        self, launcher: Launcher, splits: Sequence[int], task: Task[R], title: str, *, is_copy: bool
+    ) -> Attempt[R]:
+        mapper = partial(mapping.on_partition, {}, task)
+        return launcher.call(lambda: collect(self._frame, mapper, self._session)[0], title)
+
+    def dealt(self, dealer: Dealer, groups: int) -> ActionFeed:
+        return ActionFeed(self._frame.limit(0), self._session, 1).dealt(dealer, groups)
 
 
 def collect(frame: DataFrame, mapper: Mapper, session: Session) -> dict[int, Any]:
@@ -74,13 +118,18 @@ def collect(frame: DataFrame, mapper: Mapper, session: Session) -> dict[int, Any
 
 def checkpointed(frame: DataFrame, session: Session) -> ActionFeed:
     """Computed once, and kept on the executors for as long as the feed lives."""
+    frame = _held(frame)
+    return ActionFeed(frame, session, count_partitions(frame))
+
+
+def _held(frame: DataFrame) -> DataFrame:
     try:
-        frame = frame.localCheckpoint()
+        return frame.localCheckpoint()
     except PySparkException as error:
         if not re.search(r"(?i)checkpoint.{0,80}not.(supported|implemented)|UNSUPPORTED.{0,80}checkpoint", str(error)):
             raise
         log.debug("the rows are computed anew for each pass: %s", error)
-    return ActionFeed(frame, session, count_partitions(frame))
+    return frame
 
 
 def count_partitions(frame: DataFrame) -> int:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
-from srcluster_spark.engine.backend import Feed
+from srcluster_spark.engine.backend import Feed, RacedFeed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.source import Source, refusal_of_pyarrow
 from srcluster_spark.errors import InvalidInputError, RowsChangedError
 from srcluster_spark.sources.decoding import RowFormat
-from srcluster_spark.spark.actions import Session, checkpointed
+from srcluster_spark.spark.actions import QueryErrands, Session, checkpointed
 from srcluster_spark.spark.columns import choose_columns
 from srcluster_spark.spark.sessions import (
     is_connect,
@@ -49,7 +49,8 @@ def over_rows(frame: DataFrame, row_format: RowFormat, needs: Needs, clock: Cloc
             launcher = launcher_for(frame.sparkSession, public=missing_call is not None)
             find = partial(_find_feeds, frame, chosen, needs, public=missing_call is not None)
             feeds = supervised(launcher, find, "preparing the input", clock, copies=False)
-            with closing(Source(feeds[0], row_format, *feeds[1:])) as source:
+            errands = partial(_errands, frame.sparkSession, public=missing_call is not None)
+            with closing(Source(feeds[0], row_format, errands, *feeds[1:])) as source:
                 source.warnings += filter(None, [missing_call])
                 return use(source)
         except RowsChangedError as change:
@@ -79,9 +80,21 @@ def _find_feeds(frame: DataFrame, chosen: DataFrame, needs: Needs, *, public: bo
         return classic_feeds(frame, chosen, needs.reader, hold=needs.hold, several_passes=needs.several_passes)
     if needs.reader == "pyarrow":
         raise refusal_of_pyarrow("only a classic session's private calls tell which bytes Spark would read")
-    session = Session(partial(launcher_for, spark, public=public), partial(wrapping_python, spark))
+    session = _session(spark, public=public)
     if public:
         return [checkpointed(chosen, session)]
     from srcluster_spark.spark.connect.by_file import connect_feed  # noqa: PLC0415
 
     return [connect_feed(chosen, session, hold=needs.hold)]
+
+
+def _errands(spark: SparkSession, *, public: bool) -> RacedFeed:
+    if public or is_connect(spark):
+        return QueryErrands(spark, _session(spark, public=public))
+    from srcluster_spark.spark.classic.feeds import Errands  # noqa: PLC0415
+
+    return Errands(spark)
+
+
+def _session(spark: SparkSession, *, public: bool) -> Session:
+    return Session(partial(launcher_for, spark, public=public), partial(wrapping_python, spark))

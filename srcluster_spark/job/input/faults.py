@@ -81,7 +81,7 @@ def name_of(file: str) -> str:
 
 def shown_value(cell: str | None) -> str:
     """Backticks would be taken for a setting's name."""
-    text = re.sub(r"[\x00-\x20`\x7f-\x9f]+", " ", cell or "").strip()
+    text = re.sub(r"[\x00-\x20`\x7f-\x9f]+", " ", cell or "").strip(' "')
     return f'"{text[:40]}{"…" * (len(text) > 40)}"' if text else "nothing"
 
 

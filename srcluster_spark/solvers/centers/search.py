@@ -19,15 +19,20 @@ _PATIENCE = 6  # single swaps that fail in a row before a search ends
 _WORTHWHILE = 1e-4  # the share of the cost that a swap must save to count as progress
 
 
-def solve_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator) -> Matrix:
-    """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points."""
+def solve_centers(
+    data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator, effort: float = 1
+) -> Matrix:
+    """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points.
+
+    `effort` multiplies the work on restarts and swaps.
+    """
     data = merge_duplicates(data.scaled(1 / data.weights.max()))
     if len(data) <= k:
         return objective.admissible(data.points)
     searcher = Lloyd(sample_for_centers(data, max(6000, 60 * k), rng, k, objective), objective)
-    found = [_search(searcher, k, rng)]
-    while len(found) < min(_MOST_RESTARTS, 190 // k) and searcher.work < _RESTART_EFFORT:
-        found.append(_search(searcher, k, rng))
+    found = [_search(searcher, k, rng, effort)]
+    while len(found) < min(_MOST_RESTARTS, 190 // k) * effort and searcher.work < _RESTART_EFFORT * effort:
+        found.append(_search(searcher, k, rng, effort))
     lloyd = Lloyd(data, objective)
     best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
     if len(data) > len(searcher.data) and k > 1:
@@ -46,14 +51,14 @@ def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
     return WeightedPoints(data.points[first], np.bincount(inverse, data.weights).astype(float))
 
 
-def _search(lloyd: Lloyd, k: int, rng: np.random.Generator) -> Clustering:
+def _search(lloyd: Lloyd, k: int, rng: np.random.Generator, effort: float) -> Clustering:
     start, size = lloyd.work, len(lloyd.data)
     greedy = k * size * lloyd.data.width < _GREEDY_CELLS
     trials = 2 + int(np.log(k)) if greedy else 1
     seeds, _ = seed_centers(lloyd.data, k, lloyd.objective, rng, trials=trials, rough=lloyd.rough)
     lloyd.work += k * size * (30 + lloyd.data.width / 2) * greedy
     best = lloyd.descend(lloyd.assign(lloyd.objective.admissible(seeds)), tolerance=1e-2, steps=30)
-    limit = start + max(_SEARCH_EFFORT, 4 * (lloyd.work - start))
+    limit = start + effort * max(_SEARCH_EFFORT, 4 * (lloyd.work - start))
     count, failures = min(k, 3 + k // (12 if greedy else 5)), 0
     savings = np.full(len(PROPOSALS), 1e-3)  # what each kind of proposal saved of late
     # In few dimensions a swap is cheap, and many clusters that touch leave many places to try.

@@ -14,10 +14,12 @@ from srcluster_spark.solvers.objectives import Objective
 _MOST_STEPS = 40
 
 
-def solve_any_centers(data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator) -> Matrix:
+def solve_any_centers(
+    data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator, effort: float = 1
+) -> Matrix:
     """As `solve_centers`, for dense or sparse points. The centers are dense, and so limit k × d."""
     if not is_sparse(data.points):
-        return solve_centers(data, k, objective, rng)
+        return solve_centers(data, k, objective, rng, effort)
     fingerprints = random_projection(data.points, 2, rng)
     distinct = merge_duplicates(WeightedPoints(fingerprints, data.weights))
     if len(distinct) <= k:
@@ -26,7 +28,9 @@ def solve_any_centers(data: WeightedPoints, k: int, objective: Objective, rng: n
     data = data.scaled(1 / data.weights.max())
     # The fingerprints keep distinct points apart, at a scale that leaves the clustering as it is.
     reduced = np.hstack([_principal_coordinates(data, k + 10, rng), 1e-6 * fingerprints])
-    labels, _ = nearest(reduced, solve_centers(WeightedPoints(reduced, data.weights), k, objective.unconstrained, rng))
+    labels, _ = nearest(
+        reduced, solve_centers(WeightedPoints(reduced, data.weights), k, objective.unconstrained, rng, effort)
+    )
     means = step(np.zeros((k, data.width)), data, labels, np.ones(len(data)), Objective.MEANS)
     return descend_any(data, objective.admissible(means), objective)
 

@@ -80,6 +80,16 @@ class _JobFeed(RacedFeed):
         raise UnsureError("the rows are shuffled")
 
 
+class Errands(_JobFeed):
+    splits = 0
+
+    def start(
+        self, launcher: JobLauncher, splits: Sequence[int], task: Task[R], title: str, *, is_copy: bool
+    ) -> Attempt[R]:
+        run = partial(framing.on_frames, task, iter)
+        return launcher.submit(self._jvm.through_python(self._jvm.empty_partitions(1), run), title)
+
+
 class ScanFeed(_JobFeed):
     """The tasks read plain Parquet themselves."""
 

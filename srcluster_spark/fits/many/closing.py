@@ -1,0 +1,117 @@
+"""The end of the passes: every cluster gets a row, and a bound on their weights is made to hold."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, Vector, distinct_rows
+from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.errors import OutOfTimeError
+from srcluster_spark.fits.result import evaluate
+from srcluster_spark.fits.run import Run
+from srcluster_spark.kernels.distances import squared_norms
+from srcluster_spark.solvers.many.descent import Descent
+from srcluster_spark.solvers.many.prices import tune_prices
+from srcluster_spark.solvers.many.state import Sums
+from srcluster_spark.solvers.shapes import Centers
+from srcluster_spark.summaries.strays import Strays
+
+log = logging.getLogger(__name__)
+
+_AIM, _PROMISE = 1.01, 1.03  # × the bound
+_SURVEYS, _PASSES_OVER_ALL = 12, 5
+
+
+def close(run: Run, descent: Descent, *, is_whole: bool) -> Centers:
+    if descent.has_moved:
+        descent.step(moves=False)
+    sums = _balanced(descent) if descent.cap else descent.survey(searching=False)
+    shape = _without_empty(descent, sums, keeps_numbers=run.settings.initial_model is not None)
+    if len(shape.points) < run.settings.k and not is_whole:
+        shape = _with_strays(run, shape)
+    return _balanced_on_all_rows(run, descent, sums, shape, is_whole=is_whole) if descent.cap else shape
+
+
+def _balanced(descent: Descent) -> Sums:
+    for left in reversed(range(_SURVEYS)):
+        sums, state = descent.survey(searching=True), descent.state
+        assert descent.cap and state.prices is not None  # noqa: PT018
+        log.info("balancing: the heaviest cluster is at %.3g of the bound", state.weights.max() / descent.cap)
+        if state.weights.max() <= _AIM * descent.cap or not left or not sums.choices:
+            break
+        before, state.prices = state.prices, tune_prices(sums.choices, state.prices, descent.cap, rounds=300)
+        if (before == state.prices).all():
+            break
+    return sums
+
+
+def _without_empty(descent: Descent, sums: Sums, *, keeps_numbers: bool) -> Centers:
+    """A center that would lose even its nearest row is put on that row, where no other can take it."""
+    state, witnesses = descent.state, sums.witnesses
+    assert witnesses is not None
+    centers, prices = state.centers.copy(), None if state.prices is None else state.prices.copy()
+    # Rows that are all equal get their center to the last bit.
+    rounding = 100 * np.finfo(descent.precision.dtype).eps ** 2 * squared_norms(descent.precision.shifted(centers))
+    is_point = state.squared_radii(descent.objective) <= rounding
+    centers[is_point] = witnesses[is_point]
+    kept = np.flatnonzero(state.rows > 0)
+    kept = kept[distinct_rows(witnesses[kept])[0]]
+    if not keeps_numbers and len(kept) < len(centers):
+        centers, witnesses, prices = centers[kept], witnesses[kept], None if prices is None else prices[kept]
+        state.rows, state.weights, state.spreads = state.rows[kept], state.weights[kept], state.spreads[kept]
+        sums.choices, kept = [], np.arange(len(kept))
+    lost = kept[Centers(centers, descent.objective, prices).nearest(witnesses[kept])[0] != kept]
+    while len(lost := lost[_can_gain(centers[lost], witnesses[lost], None if prices is None else prices[lost])]):
+        centers[lost] = witnesses[lost]
+        own = squared_norms(witnesses[kept] - centers[kept])
+        if prices is not None:
+            prices[lost] = 0
+            own += prices[kept]
+        lost = kept[Centers(centers[lost], descent.objective).nearest(witnesses[kept])[1] <= own]
+    return Centers(centers, descent.objective, prices)
+
+
+def _can_gain(centers: Matrix, witnesses: Matrix, prices: Vector | None) -> Vector:
+    return np.asarray((centers != witnesses).any(axis=1) | (False if prices is None else prices > 0))
+
+
+def _with_strays(run: Run, shape: Centers) -> Centers:
+    strays = Strays(shape, run.settings.k - len(shape.points))
+    if run.outcome[1].coverage < 1:  # the lost rows must stay unseen
+        return shape
+    found = summarize_all(run.source, strays, run.clock, "finding further distinct rows")
+    run.passes += 1
+    added = strays.merge([shape.points[:0], *(answer.summary for answer in found.results)])
+    prices = None if shape.prices is None else np.pad(shape.prices, (0, len(added)))
+    return Centers(np.vstack([shape.points, added]), shape.objective, prices)
+
+
+def _balanced_on_all_rows(run: Run, descent: Descent, sums: Sums, shape: Centers, *, is_whole: bool) -> Centers:
+    """A sample's clusters are off by some percent, so its rows are reweighted to the true weights, and priced again."""
+    assert run.settings.balance
+    assert shape.prices is not None
+    weights, best, least = descent.state.weights, shape, np.inf
+    is_known = is_whole and descent.is_exact and np.array_equal(shape.prices, descent.state.prices)  # type: ignore[arg-type]
+    for _ in range(_PASSES_OVER_ALL):
+        if not is_known and run.outcome[1].coverage == 1:
+            found = evaluate(run.source, shape, run.clock)
+            if found.kind != "exact":
+                raise OutOfTimeError
+            run.passes, weights = run.passes + 1, found.tally.weights
+        else:
+            is_known = True
+        cap = run.settings.balance * weights.sum() / run.settings.k
+        log.info("balancing on all rows: the heaviest cluster is at %.3g of the bound", weights.max() / cap)
+        if weights.max() / cap < least:
+            best, least = shape, weights.max() / cap
+        if least <= (_AIM + _PROMISE) / 2 or is_known or not sums.choices or len(weights) != len(descent.state.weights):
+            break
+        shape = replace(shape, prices=tune_prices(sums.choices, shape.prices, cap, 300, true_weights=weights))
+    if least > _PROMISE:
+        run.warnings.append(
+            f"`balance={run.settings.balance:g}` could not be met: the heaviest cluster has "
+            f"{least * run.settings.balance:.3g} times the mean weight. Equal rows and heavy ones cannot be divided. "
+            "Raise `balance`, or lower `k`."
+        )
+    return best

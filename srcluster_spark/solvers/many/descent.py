@@ -1,0 +1,163 @@
+"""The driver's side of the passes: it steps the centers, moves a few far, and widens the search while that pays."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srcluster_spark.arrays import Vector
+from srcluster_spark.kernels.probing import Index, Precision, factors_of
+from srcluster_spark.solvers.many.moves import apply_moves, choose_moves
+from srcluster_spark.solvers.many.prices import tune_prices
+from srcluster_spark.solvers.many.state import State, Sums
+from srcluster_spark.solvers.many.sweep import Labels, Sweep, Swept
+from srcluster_spark.solvers.objectives import Objective
+
+SweepAll = Callable[[Sweep, Sequence[Labels | None]], Iterable[Swept]]
+_LIST_LENGTH = 128  # a shorter list is not worth gathering rows for
+_CHOICES = 4
+
+
+@dataclass(frozen=True)
+class Effort:
+    rows: int  # of the sample, per cluster
+    passes: int  # at most, unless they go on gaining a lot
+    tolerance: float  # the share of the cost that a pass must gain
+    widest: int  # the search compares a row with at most this many × √k centers
+    cell_passes: int
+
+
+EFFORTS = {
+    "fast": Effort(96, 1, 5e-3, 6, 3),
+    "normal": Effort(256, 8, 1e-3, 24, 4),
+    "thorough": Effort(1024, 22, 1e-4, 96, 6),
+}
+
+
+class Descent:
+    def __init__(
+        self,
+        state: State,
+        sweep_all: SweepAll,
+        k: int,
+        objective: Objective,
+        precision: Precision,
+        rng: np.random.Generator,
+        balance: float | None = None,
+    ) -> None:
+        """With fewer than k centers, `state` grows. It is whole after any pass, should the next one not end."""
+        self.state, self.objective, self.precision = state, objective, precision
+        self._sweep_all, self._k, self._rng, self._balance = sweep_all, k, rng, balance
+        self._width = 6.0
+        self.has_moved = False  # in the last pass, whose labels then lag behind
+        if balance and state.prices is None:
+            state.prices = np.zeros(len(state.centers))
+
+    @property
+    def cap(self) -> float | None:
+        return self._balance and self._balance * float(self.state.weights.sum()) / self._k
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a survey meets every center."""
+        return not self._lists(max(24, 2 * self._width))
+
+    def run(self, passes: int, tolerance: float, widest: int, after_pass: Callable[[], None] = lambda: None) -> None:
+        """Past the number of `passes`, it goes on only to fill empty clusters or for a large gain."""
+        is_last = passes <= 1
+        moves_pay, widened, spread = True, False, float(self.state.spreads.sum()) or math.inf
+        for number in range(3 * passes + 24):
+            is_short = len(self.state.centers) < self._k or not self.state.rows.all()
+            by_moves = self.step(moves=is_short or ((moves_pay or number % 4 == 0) and not is_last))
+            after_pass()
+            before, spread = spread, float(self.state.spreads.sum())
+            gain, moves_pay = abs(1 - spread / before) if before else 0, by_moves > tolerance * spread / 4
+            was_widened, widened = widened, False
+            is_last = number + 2 >= passes and by_moves <= 8 * tolerance * spread
+            if (
+                by_moves > 8 * tolerance * spread
+                or (is_short and by_moves > 0)
+                or (not is_short and not self.state.rows.all())
+            ):
+                continue
+            if number + 1 >= passes and (gain < 8 * tolerance or number >= 3 * passes):
+                break
+            if (
+                gain < 4 * tolerance
+                and self._width < widest
+                and self._lists()
+                and (gain > tolerance or not was_widened)
+            ):
+                self._width, widened = min(widest, 2 * self._width), True
+            elif gain < tolerance and not moves_pay:
+                break
+
+    def step(self, *, moves: bool) -> float:
+        """One pass. Returns what its moves are expected to gain."""
+        before, objective = self.state, self.objective
+        sweep = self._sweep(corrected=bool(before.rows.any()), width=self._width)
+        proposals = 8 + 4 * len(before.centers) // (1 + len(before.labels)) // 2
+        sweep = replace(sweep, splits=proposals * moves, choices=_CHOICES * bool(self._balance))
+        sums = Sums.of(self._sweep_all(sweep, before.labels), before.centers)
+        self.state = state = sums.stepped(before, objective)
+        if self.cap and state.prices is not None and sums.choices:
+            eased = np.where(state.weights < 0.97 * self.cap, 0.5, 1) * state.prices
+            state.prices = tune_prices(sums.choices, eased, self.cap, rounds=30)
+        self.has_moved = False
+        if not (sums.splits and sweep.index):
+            return 0.0
+        every = np.arange(len(state.centers))
+        neighbours, scores = sweep.index.search(self.precision.terms(state.centers), barred=every)
+        neighbours = np.where(np.isfinite(scores[:, 0]), neighbours[:, 0], every)
+        chosen = choose_moves(state, sums.splits, neighbours, self._k, objective, self.cap)
+        apply_moves(state, chosen, before.centers, objective)
+        self.has_moved = bool(len(chosen.slots))
+        return chosen.gain
+
+    def settle(self, *, searching: bool) -> None:
+        """A pass of plain Lloyd's."""
+        sweep = self._sweep(corrected=False, width=self._width if searching else 0)
+        sums = Sums.of(self._sweep_all(sweep, self.state.labels), self.state.centers)
+        self.state = sums.stepped(self.state, self.objective)
+
+    def survey(self, *, searching: bool) -> Sums:
+        """A pass in which the centers stay. It searches widely, so as to find what the model will predict."""
+        sweep = self._sweep(corrected=False, width=max(24, 2 * self._width) if searching else 0)
+        sweep = replace(sweep, witnesses=True, choices=_CHOICES * bool(self._balance))
+        sums = Sums.of(self._sweep_all(sweep, self.state.labels), self.state.centers)
+        self.state = sums.standing(self.state)
+        return sums
+
+    def _lists(self, width: float | None = None) -> int:
+        """0 where the search might as well meet every center."""
+        count = len(self.state.centers)
+        is_narrow = (width or self._width) * math.sqrt(count) < 0.4 * count and count >= 8 * _LIST_LENGTH
+        return is_narrow * round(count / max(_LIST_LENGTH, 0.6 * math.sqrt(count)))
+
+    def _sweep(self, *, corrected: bool, width: float) -> Sweep:
+        state, centers = self.state, self.precision.shifted(self.state.centers)
+        radii = state.squared_radii(self.objective)
+        typical = float(np.median(radii[radii > 0])) if radii.any() else float(centers.var(dtype=float)) * 1e-6
+        floors = np.maximum(1e-3 * np.maximum(radii, 1e-3 * typical), 1e-200)
+        sweep = Sweep(self.precision, centers, self.objective, floors, int(self._rng.integers(2**62)))
+        if not width:
+            return sweep
+        masses, scales = self._masses(radii) if corrected else None, None
+        if masses is not None:
+            scales = 1 / (1 + state.weights / np.maximum(state.rows, 1) / masses)
+        factors = factors_of(centers, scales, state.prices)
+        if lists := self._lists(width):
+            index = Index.in_lists(centers, factors, lists, self._rng)
+            index = index.probing(max(2, round(width * lists / math.sqrt(len(centers)))))
+        else:
+            index = Index.whole(factors)
+        return replace(sweep, index=index, masses=masses, prices=state.prices)
+
+    def _masses(self, squared_radii: Vector) -> Vector:
+        """On a sphere, a center yields more to one row than a mean would."""
+        masses = np.where(self.state.weights > 0, self.state.weights, np.inf)
+        if self.objective is Objective.COSINE:
+            cosines = np.clip(1 - squared_radii / 2, 0.2, 1)
+            masses *= 2 * cosines / (1 + cosines)
+        return masses

@@ -1,0 +1,104 @@
+"""Moving centers far: two clusters merge where that costs less than another gains by being cut in two."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srcluster_spark.arrays import Indices, Matrix, Vector
+from srcluster_spark.kernels.distances import squared_offsets
+from srcluster_spark.solvers.many.splits import Splits
+from srcluster_spark.solvers.many.state import State
+from srcluster_spark.solvers.objectives import Objective
+
+_BY_CHANCE = 3.0  # what a cut gains in a cloud without structure, in the costs of single rows
+_OVERFULL = 1.5  # × the bound on a cluster's weight: then it is cut, whatever that gains
+
+
+@dataclass(frozen=True)
+class Moves:
+    cut: Splits
+    slots: Indices  # for their second halves; one beyond the centers adds a center
+    heirs: Indices  # the cluster that takes each slot's rows, or the slot itself if it has none
+    gain: float
+
+
+def choose_moves(
+    state: State, splits: Splits, neighbours: Indices, k: int, objective: Objective, cap: float | None
+) -> Moves:
+    count, weights = len(state.centers), state.weights[splits.clusters]
+    by_chance = _BY_CHANCE * state.spreads[splits.clusters] / state.rows[splits.clusters]
+    # A bucket may hold only a part of a cluster.
+    gains = splits.gains + np.maximum(splits.gains - by_chance, 0) * (weights / splits.weights - 1)
+    losses, worth = _merging_losses(state, neighbours, objective), gains
+    if cap is not None and state.prices is not None:
+        relief = state.prices * objective.slopes(state.squared_radii(objective) + 1e-300) * cap / 4
+        worth = np.where(weights > _OVERFULL * cap, np.inf, gains + relief[splits.clusters])
+        losses = np.where(state.weights + state.weights[neighbours] > cap, np.inf, losses + relief)
+
+    spare = [*np.flatnonzero(state.rows == 0).tolist(), *range(count, k)][::-1]
+    merges = np.argsort(losses, kind="stable")[::-1].tolist()
+    busy, chosen, gain = state.rows == 0, [], 0.0
+    for each in np.lexsort((-weights, -worth)).tolist():
+        if busy[cluster := splits.clusters[each]]:
+            continue
+        busy[cluster] = True
+        if spare:
+            slot = heir = spare.pop()
+        else:
+            while merges and (busy[merges[-1]] or busy[neighbours[merges[-1]]]):
+                merges.pop()
+            if not merges or losses[merges[-1]] >= worth[each]:
+                break
+            slot = merges.pop()
+            heir = neighbours[slot]
+            busy[slot] = busy[heir] = True
+            gain -= losses[slot]
+        chosen.append((each, slot, heir))
+        gain += gains[each]
+    cut, slots, heirs = np.array(chosen, np.intp).reshape(-1, 3).T
+    return Moves(splits[cut], slots, heirs, gain)
+
+
+def apply_moves(state: State, moves: Moves, before: Matrix, objective: Objective) -> None:
+    """`before` holds the centers that the halves are relative to. The rows of a cut cluster keep its label for now."""
+    if added := max(0, moves.slots.max(initial=0) + 1 - len(state.centers)):
+        state.centers = np.pad(state.centers, ((0, added), (0, 0)))
+        state.rows, state.weights, state.spreads = np.pad(
+            [state.rows, state.weights, state.spreads], ((0, 0), (0, added))
+        )
+        state.prices = None if state.prices is None else np.pad(state.prices, (0, added))
+    merged, cut = moves.slots != moves.heirs, moves.cut.clusters
+    gone, heirs = moves.slots[merged], moves.heirs[merged]
+    share = _share(state.weights[gone], state.weights[heirs], objective)
+    state.centers[heirs] = objective.admissible(
+        state.centers[heirs] + share[:, None] * (state.centers[gone] - state.centers[heirs])
+    )
+    for side, clusters in enumerate((cut, moves.slots)):
+        state.centers[clusters] = objective.admissible(before[cut] + moves.cut.halves[:, side])
+    for figures in (state.rows, state.weights, state.spreads):
+        figures[heirs] += figures[gone]
+        figures[moves.slots] = figures[cut] = figures[cut] / 2
+    if state.prices is not None:
+        state.prices[moves.slots] = state.prices[cut] = state.prices[cut] / 2
+    if len(gone):
+        renumbered = np.arange(len(state.centers), dtype=np.int32)
+        renumbered[gone] = heirs
+        state.labels = [None if labels is None else renumbered[labels] for labels in state.labels]
+
+
+def _share(own: Vector, other: Vector, objective: Objective) -> Vector:
+    """Of the way from the other's center to its own, where the center of both lies. A median favours the heavier."""
+    ratio = (own / np.maximum(other, 1e-100 * own + 1e-300)) ** (3 - objective.power)
+    shares: Vector = ratio / (1 + ratio)
+    return shares
+
+
+def _merging_losses(state: State, neighbours: Indices, objective: Objective) -> Vector:
+    """Ward's for k-means. For k-median, as if each row lay at its cluster's mean distance, across the way."""
+    gaps, radii = squared_offsets(state.centers, state.centers, neighbours), state.squared_radii(objective)
+    share, half_power = _share(state.weights, state.weights[neighbours], objective), objective.power / 2
+    losses = np.zeros(len(gaps))
+    for clusters, way in ((slice(None), 1 - share), (neighbours, share)):
+        before = radii[clusters]
+        losses += state.weights[clusters] * ((before + way**2 * gaps) ** half_power - before**half_power)
+    return np.where(neighbours == np.arange(len(gaps)), np.inf, losses)
