@@ -1,15 +1,21 @@
 """Further passes: all rows once each. Simulated failures do not apply to them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
+import numpy as np
+
+from srcluster_spark.arrays import WeightedPoints
 from srcluster_spark.coding.dealing import SplitDealing
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.placement import directly
 from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.scratch import Scratch, Stowed
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Answer, Summarize, Summarizer, Work
+from srcluster_spark.errors import ScratchError
 from srcluster_spark.sources.decoding import RowFormat, common_length
 
 R = TypeVar("R")
@@ -35,6 +41,37 @@ def summarize_all(source: Source, summarizer: Summarizer[R], clock: Clock, title
         return Summarize(summarizer, source.row_format, seed=0, group=group, share=None)
 
     return run_pass(source, worker, clock, title)
+
+
+def sum_up(
+    source: Source, summarizer: Summarizer[R], merge: Callable[[list[R]], R], clock: Clock, title: str
+) -> tuple[R, Pass[Answer[None]]]:
+    """As `summarize_all`, for summaries that are merged.
+
+    Through a scratch folder, a model is written once for all attempts, and the driver holds one summary at a time.
+    """
+
+    def merged(found: Pass[Answer[Any]], fetch: Callable[[Any], R]) -> tuple[R, Pass[Answer[None]]]:
+        total = merge([])
+        for answer in found.results:
+            total = merge([total, fetch(answer.summary)])
+        return total, Pass([replace(answer, summary=None) for answer in found.results], found.complete)
+
+    for parent in source.shared_folders:
+        with suppress(ScratchError), Scratch.within(parent) as scratch:
+            return merged(
+                summarize_all(source, _InScratch(scratch.stow(summarizer), scratch), clock, title), Stowed.fetch
+            )
+    return merged(summarize_all(source, summarizer, clock, title), lambda summary: summary)
+
+
+@dataclass(frozen=True)
+class _InScratch(Generic[R]):
+    summarizer: Stowed[Summarizer[R]]
+    scratch: Scratch
+
+    def __call__(self, batches: Iterable[WeightedPoints], rng: np.random.Generator) -> Stowed[R]:
+        return self.scratch.stow(self.summarizer.fetch()(batches, rng))
 
 
 def common_widths(row_format: RowFormat, answers: Iterable[Answer[R]]) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from srcluster_spark.coding.layout import default_groups
@@ -40,6 +41,7 @@ class Source:
         self._errands = errands
         self.row_format = row_format
         self.warnings: list[str] = []
+        self.shared_folders: list[Path | None] = []  # that the executors were seen to reach; None is a temporary one
         self.splits = feed.splits
         self.joins_splits = isinstance(feed, RacedFeed) and feed.joins_splits
         self.groups = default_groups(max(1, feed.splits), feed.size, joins_splits=self.joins_splits)

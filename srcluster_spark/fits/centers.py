@@ -1,10 +1,12 @@
 """k-median and k-means, from coresets (Algorithm 2) or local centers (Algorithm 1)."""
 
+import logging
+import time
 from dataclasses import replace
 from functools import partial
 
 from srcluster_spark.arrays import Matrix, WeightedPoints, is_sparse
-from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.engine.passes import sum_up
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.k_range import solve_each, suggested
 from srcluster_spark.fits.many.choice import CoresetOrPilot
@@ -23,6 +25,8 @@ from srcluster_spark.summaries.cost import Cost
 from srcluster_spark.summaries.local_centers import LocalCenters
 from srcluster_spark.summaries.pilot import Pilot
 from srcluster_spark.summaries.pulls import Pulls
+
+log = logging.getLogger(__name__)
 
 _SEARCH_SHARES = {"fast": 0.1, "normal": 1.0, "thorough": 3.0}
 
@@ -50,6 +54,7 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
     with threads_for(k * data.width):
         shape = Centers(_solve(run, data, objective, earlier), objective)
         estimate = Cost(shape)([data])
+    log.info("solved: cost about %.6g", estimate.cost + local_cost)
     estimate = replace(estimate, cost=estimate.cost + local_cost)
     if run.settings.summary_type == "centers":
         guarantee = _of_local_centers(estimate.cost, exact=exact)
@@ -122,7 +127,15 @@ def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix
     k = run.settings.k
     require_room(1, 8 * min(k, len(data)) * data.width, "Lower `k`.")
     earlier = _as_seen(run, earlier)
-    centers = solve_any_centers(data, k, objective, run.rng, _SEARCH_SHARES[run.settings.effort])
+    shown = -1.0
+
+    def report(phase: str, cost: float) -> None:
+        nonlocal shown
+        if time.monotonic() - shown >= 1:
+            shown = time.monotonic()
+            log.info("%s: cost about %.6g", phase, cost)
+
+    centers = solve_any_centers(data, k, objective, run.rng, _SEARCH_SHARES[run.settings.effort], report)
     _warn_if_short(run, centers, k)
     return centers if earlier is None else continue_from(earlier, centers, data, objective)
 
@@ -140,12 +153,12 @@ def _refine(run: Run, shape: Centers) -> Centers:
     """Each pass is one step of Lloyd's or Weiszfeld's on all rows, and so cannot raise the cost."""
     for done in range(run.settings.refine_passes):
         pulls = Pulls(shape)
-        found = summarize_all(run.source, pulls, run.clock, f"refining pass {done + 1}")
+        pull, found = sum_up(run.source, pulls, pulls.merge, run.clock, f"refining pass {done + 1}")
         if not found.complete:  # a step on some of the rows could do harm
             run.warnings.append(f"only {done} of `refinePasses={run.settings.refine_passes}` ended within `deadline`.")
             break
         run.passes += 1
-        before, shape = shape, pulls.step([answer.summary for answer in found.results])
+        before, shape = shape, pulls.step(pull)
         if (shape.points == before.points).all():
             break
     return shape

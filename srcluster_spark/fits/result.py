@@ -6,11 +6,13 @@ from srcluster_spark.arrays import Points, Vector, WeightedPoints
 from srcluster_spark.coding.layout import Assignment
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import Recovery
-from srcluster_spark.engine.passes import summarize_all
+from srcluster_spark.engine.passes import sum_up
 from srcluster_spark.engine.source import Source
 from srcluster_spark.solvers.shapes import Centers, Shape
 from srcluster_spark.summaries.cost import Cost, Tally
-from srcluster_spark.summaries.portrait import is_small
+from srcluster_spark.summaries.portrait import Selection, most_portrayed
+
+_MOST_CELLS, _LEAST_POINTS = 1 << 24, 30  # k × d, and points per cluster
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Evaluation:
     tally: Tally
     rows: int
     skipped: int
+    portrayed: Selection | None = None
 
     def shortfall(self) -> str | None:
         """For one that was meant to be exact."""
@@ -70,21 +73,29 @@ class Fit:
     candidates: list[Candidate] = field(default_factory=list)
     chosen_k: int | None = None  # among the candidates, or by the share of the variance
 
+    @property
+    def can_estimate_portraits(self) -> bool:
+        """Whether the driver holds enough points of each cluster."""
+        if self.sample is None or not self.sample.shape[0] or self.shape.points.size > _MOST_CELLS:
+            return False
+        points = len(self.stand_in) if self.stand_in else self.sample.shape[0]
+        return points >= min(_LEAST_POINTS * len(self.shape.points), self.known.rows)
+
     def evaluated(self, clock: Clock) -> "Fit":
         """With the exact cost, as far as the deadline allows."""
         if self.known.kind == "exact":
             return self
         groups = self.source.groups if self.source.joins_splits else self.source.splits
-        found = evaluate(self.source, self.shape, clock, portrays=self.portrays and is_small(self.shape.points, groups))
+        count, width = self.shape.points.shape
+        most = most_portrayed(width, 1 if self.source.shared_folders else groups) * self.portrays
+        is_worth_it = most >= count or (most > 0 and not self.can_estimate_portraits)
+        portrayed = Selection.of(self.shape, self.known.tally.weights, most) if is_worth_it else None
+        found = evaluate(self.source, self.shape, clock, portrayed)
         return replace(self, known=found) if found.rows else self
 
 
-def evaluate(source: Source, shape: Shape, clock: Clock, *, portrays: bool = False) -> Evaluation:
-    cost = Cost(shape, portrays)
-    found = summarize_all(source, cost, clock, "exact cost")
-    return Evaluation(
-        "exact" if found.complete else "partial",
-        cost.merge([answer.summary for answer in found.results]),
-        sum(answer.rows for answer in found.results),
-        sum(answer.skipped for answer in found.results),
-    )
+def evaluate(source: Source, shape: Shape, clock: Clock, portrayed: Selection | None = None) -> Evaluation:
+    cost = Cost(shape, portrayed)
+    tally, found = sum_up(source, cost, cost.merge, clock, "exact cost")
+    rows, skipped = sum(each.rows for each in found.results), sum(each.skipped for each in found.results)
+    return Evaluation("exact" if found.complete else "partial", tally, rows, skipped, portrayed)

@@ -1,8 +1,9 @@
 """The steps that every algorithm's fit shares."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,12 +20,12 @@ from srcluster_spark.engine.tasks import Summarizer
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
 from srcluster_spark.randomness import Stream, generator
-from srcluster_spark.settings import Settings
+from srcluster_spark.settings import Settings, require_small_model
 from srcluster_spark.solvers.shapes import Shape
 from srcluster_spark.sources.decoding import RowFormat
 from srcluster_spark.summaries.cost import Tally
 from srcluster_spark.summaries.glimpse import WithGlimpse, merge_glimpses
-from srcluster_spark.summaries.moments import column_moments, merge_moments
+from srcluster_spark.summaries.moments import Moments, column_moments, merge_moments
 
 S = TypeVar("S")
 log = logging.getLogger(__name__)
@@ -38,6 +39,16 @@ def row_format(settings: Settings) -> RowFormat:
         unit_length=settings.distance_measure == "cosine",
         on_earth=settings.distance_measure == "haversine",
     )
+
+
+def _moments_for(k: int, batches: Iterable[WeightedPoints], rng: np.random.Generator) -> Moments:
+    """The first row tells the length of a vector, and so whether the model would be too large."""
+
+    def checked(batch: WeightedPoints) -> WeightedPoints:
+        require_small_model(k, batch.width)
+        return batch
+
+    return column_moments(map(checked, batches), rng)
 
 
 class Run:
@@ -131,7 +142,7 @@ class Run:
     def _standardize(self) -> None:
         wanted = self.source.row_format
         self.source.row_format = replace(wanted, unit_length=False)
-        found = summarize_all(self.source, column_moments, self.clock.halved(), "column scales")
+        found = summarize_all(self.source, partial(_moments_for, self.settings.k), self.clock.halved(), "column scales")
         self.source.row_format = wanted
         self.passes += 1
         rows = sum(answer.rows for answer in found.results)

@@ -19,7 +19,11 @@ class Result:
 
 
 FIT = Result("fit", "report.json", r"model|(centers|components|subspaces)\.csv|report\.(json|html)")
-PREDICT = Result("predict", "_srcluster.json", r"_srcluster\.json|part-.*|_(started|committed)_.*")
+PREDICT = Result(
+    "predict",
+    "_srcluster.json",
+    r"_srcluster\.json|part-.*|(srcluster_)*prediction=(\d+|__HIVE_DEFAULT_PARTITION__)|_(started|committed)_.*",
+)
 _HARMLESS = r"_SUCCESS|\..*\.crc|\.DS_Store"
 
 

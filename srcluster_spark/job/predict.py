@@ -12,7 +12,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from srcluster_spark import __version__
-from srcluster_spark.errors import listed
+from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.job.console import say_on_stderr, showing_progress
 from srcluster_spark.job.input.faults import placing_faults
 from srcluster_spark.job.input.reading import read_input
@@ -43,6 +43,8 @@ def run_predict(spark: SparkSession, options: Options) -> str:
     check_output(output, PREDICT, inputs, overwrite=overwrite)
     model = load_any_model(inputs[1])
     is_pca = model.hasParam("outputCol")
+    if is_pca and options["partition-output"]:
+        raise InvalidInputError("--partition-output needs clusters, and a PCA model has none. Leave it out.")
     set_params(model, options.params)
     request = Request(feature_columns(model), keep_originals=True, width=model.numFeatures)
 
@@ -55,6 +57,8 @@ def run_predict(spark: SparkSession, options: Options) -> str:
         names = {"outputCol": predicted, "reconstructionCol": None} if is_pca else {"predictionCol": predicted}
         set_params(model, names | {"distanceCol": distance})
         labelled = model.transform(table.frame)
+        folders = [predicted] if options["partition-output"] else []
+        labelled = _by_cluster(labelled, predicted) if folders else labelled
         prediction = sql.col(predicted)
         if is_pca:
             prediction = sql.when(prediction.isNotNull(), vector_to_array(prediction))
@@ -64,7 +68,7 @@ def run_predict(spark: SparkSession, options: Options) -> str:
         result = result.select(*passed, prediction.alias(predicted), distance)
         log.info("labelling the rows")
         with placing_faults(table, request.clock), plain_errors():
-            _write(result, kind, staged.text)
+            _write(result, kind, staged.text, folders)
         rows, skipped = counts.get["rows"], counts.get["rows"] - counts.get["labelled"]
         marker = {
             "format_version": FORMAT_VERSION,
@@ -94,9 +98,15 @@ def _free_name(name: str, taken: list[str]) -> str:
     return name
 
 
-def _write(result: DataFrame, kind: str, path: str) -> None:
+def _by_cluster(frame: DataFrame, column: str) -> DataFrame:
+    """Each cluster in one task, and so in one file. Adaptive execution cuts a large one into several."""
+    is_adaptive = str(frame.sparkSession.conf.get("spark.sql.adaptive.enabled")).lower() == "true"
+    return frame.hint("rebalance", column) if is_adaptive else frame.repartition(column)
+
+
+def _write(result: DataFrame, kind: str, path: str, folders: list[str]) -> None:
     if kind != "csv":
-        result.write.format(kind).save(path, ignoreNullFields=False)
+        result.write.format(kind).save(path, partitionBy=folders or None, ignoreNullFields=False)
         return
     columns: list[Column] = []
     for field in result.schema:
@@ -112,4 +122,4 @@ def _write(result: DataFrame, kind: str, path: str) -> None:
         "ignoreLeadingWhiteSpace": False,
         "ignoreTrailingWhiteSpace": False,
     }
-    result.select(columns).write.format("csv").options(**plain).save(path)
+    result.select(columns).write.format("csv").options(**plain).save(path, partitionBy=folders or None)

@@ -10,9 +10,8 @@ from srcluster_spark.arrays import Matrix, Vector, WeightedPoints, chunks, dense
 from srcluster_spark.errors import listed
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.summaries.cost import Cost, Tally
-from srcluster_spark.summaries.portrait import Portrait
+from srcluster_spark.summaries.portrait import Portrait, Selection
 
-_MOST_CELLS = 1 << 24  # k × d
 _FIGURES = 20_000  # clusters × the features that each is described by
 _FEATURES = 4, 40  # the least and the most of those
 _TELLING = 3
@@ -33,33 +32,34 @@ def profiles(fit: Fit, names: list[str]) -> dict[str, Any]:
     found = _portrayed(fit)
     if found is None:
         return dict.fromkeys(["profile_kind", "feature_profiles", "profiles"])
-    kind, tally, portrait = found
-    count, rows = len(tally.weights), fit.source.row_format
-    figures = None if rows.on_earth else _figures(fit, tally.weights, portrait)
-    apart = tally.weights @ figures.shifts**2 / tally.weights.sum() if figures else np.zeros(len(names))
+    kind, tally, portrait, selection = found
+    count, rows = len(selection.clusters), fit.source.row_format
+    weights = np.bincount(selection.places, tally.weights).astype(float)
+    figures = None if rows.on_earth else _figures(fit, selection.shape.points, weights, portrait)
+    apart = weights @ figures.shifts**2 / weights.sum() if figures else np.zeros(len(names))
     shown = sorted(np.argsort(-apart, kind="stable")[: np.clip(_FIGURES // count, *_FEATURES)].tolist())
     sizes, typical = fit.known.tally, portrait.typical
     bounds = typical.labels.searchsorted(np.arange(count + 1))
 
-    def profile(cluster: int) -> dict[str, Any]:
-        weight = tally.weights[cluster]
-        telling = _telling(figures.shifts[cluster]) if figures else []
+    def profile(place: int) -> dict[str, Any]:
+        cluster, weight = int(selection.clusters[place]), weights[place]
+        telling = _telling(figures.shifts[place]) if figures else []
         features = sorted({*shown, *telling})
-        points = rows.in_input_units(dense(typical.points[bounds[cluster] : bounds[cluster + 1]]))
+        points = rows.in_input_units(dense(typical.points[bounds[place] : bounds[place + 1]]))
         if not weight:
             words = "No rows." if not sizes.weights[cluster] else "None of its rows is in the sample."
         elif figures:
-            words = _in_words(figures, cluster, telling, names)
+            words = _in_words(figures, place, telling, names)
         else:
             words = _place(*rows.in_input_units(fit.shape.points[[cluster]])[0])
         return {
             "cluster": cluster,
             "rows": None if fit.known.kind == "estimate" else int(sizes.sizes[cluster]),
             "share": float(sizes.weights[cluster] / sizes.weights.sum()),
-            "spread": float(portrait.distances[cluster] / weight) if weight else None,
+            "spread": float(portrait.distances[place] / weight) if weight else None,
             "description": words,
             "set_apart_by": [names[each] for each in telling],
-            "features": {names[each]: _of(figures, cluster, each) for each in features} if figures and weight else {},
+            "features": {names[each]: _of(figures, place, each) for each in features} if figures and weight else {},
             "typical_rows": [{names[each]: float(f"{point[each]:.15g}") for each in features} for point in points],
         }
 
@@ -81,27 +81,28 @@ def rounded(value: float, unit: float) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def _portrayed(fit: Fit) -> tuple[str, Tally, Portrait] | None:
+def _portrayed(fit: Fit) -> tuple[str, Tally, Portrait, Selection] | None:
     """From the exact pass, or else from the summaries, whose points are no true rows, and the sample."""
     known = fit.known.tally
-    if known.portrait:
-        return (fit.known.kind, known, known.portrait) if known.weights.any() else None
-    if not fit.portrays or fit.sample is None or not fit.sample.shape[0] or fit.shape.points.size > _MOST_CELLS:
+    if known.portrait and fit.known.portrayed:
+        return (fit.known.kind, known, known.portrait, fit.known.portrayed) if known.weights.any() else None
+    if not fit.portrays or fit.sample is None or not fit.can_estimate_portraits:
         return None
-    cost, cells = Cost(fit.shape, portrays=True), max(1 << 20, fit.shape.points.size)
+    every = Selection.of(fit.shape, known.weights, len(known.weights))
+    cost, cells = Cost(fit.shape, every), max(1 << 20, fit.shape.points.size)
     sampled = cost([WeightedPoints(fit.sample, np.ones(fit.sample.shape[0]))])
     parts = chunks([fit.stand_in], lambda rows: (row_cells(rows.points) + 1) / cells) if fit.stand_in else None
     tally = cost(part for part, _ in parts) if parts else sampled
     assert tally.portrait and sampled.portrait  # noqa: PT018
     sums = tally.portrait
-    return "estimate", tally, Portrait(sums.offsets, sums.squares, sums.distances, sampled.portrait.typical)
+    return "estimate", tally, Portrait(sums.offsets, sums.squares, sums.distances, sampled.portrait.typical), every
 
 
-def _figures(fit: Fit, weights: Vector, portrait: Portrait) -> _Figures:
+def _figures(fit: Fit, points: Matrix, weights: Vector, portrait: Portrait) -> _Figures:
     scales = 1 if fit.source.row_format.scales is None else fit.source.row_format.scales
     shares, divisors = weights / weights.sum(), np.where(weights > 0, weights, 1)[:, None]
     offsets = portrait.offsets / divisors
-    means = (fit.shape.points + offsets) * scales
+    means = (points + offsets) * scales
     variances = np.maximum(portrait.squares / divisors - offsets**2, 0) * scales**2
     mean = shares @ means
     deviation = np.sqrt(shares @ (variances + (means - mean) ** 2))

@@ -9,8 +9,8 @@ from srcluster_spark.ml.model import Learnt
 
 def model_table(learnt: Learnt, features: list[str]) -> dict[str, bytes]:
     """The file's name and content."""
-    arrays = {name: array.tolist() for name, array in learnt.arrays.items()}
-    points, weights, names = arrays["point"], arrays["weight"], [inert(name) for name in features]
+    arrays = {name: array.tolist() for name, array in learnt.arrays.items() if name != "point"}
+    points, weights, names = learnt.arrays["point"], arrays["weight"], [inert(name) for name in features]
     if "share" in arrays:
         (shares,), (components,) = arrays["share"], arrays["basis"]
         rows = ([index, shares[index], *component] for index, component in enumerate(components))
@@ -19,11 +19,12 @@ def model_table(learnt: Learnt, features: list[str]) -> dict[str, bytes]:
         vectors = (
             [cluster, weights[cluster], f"basis_{index - 1}" if index else "offset", *vector]
             for cluster, basis in enumerate(arrays["basis"])
-            for index, vector in enumerate([points[cluster], *basis])
+            for index, vector in enumerate([points[cluster].tolist(), *basis])
         )
         return {"subspaces.csv": _csv(["cluster", "weight", "vector", *names], vectors)}
-    centers = ([cluster, weights[cluster], *point] for cluster, point in enumerate(points))
-    return {"centers.csv": _csv(["cluster", "weight", *names], centers)}
+    own = [name for name in ("weight", "price") if name in arrays]
+    centers = ([each, *(arrays[name][each] for name in own), *point.tolist()] for each, point in enumerate(points))
+    return {"centers.csv": _csv(["cluster", *own, *names], centers)}
 
 
 def inert(name: str) -> str:
@@ -32,8 +33,8 @@ def inert(name: str) -> str:
 
 
 def _csv(header: list[str], rows: Iterable[list[object]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(rows)
-    return text.getvalue().encode()
+    with io.TextIOWrapper(content := io.BytesIO(), "utf-8", newline="") as text:
+        csv.writer(text, lineterminator="\n").writerow(header)
+        text.writelines(",".join(map(str, row)) + "\n" for row in rows)  # numbers and plain words
+        text.flush()
+        return content.getvalue()

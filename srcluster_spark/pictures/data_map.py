@@ -14,6 +14,7 @@ from srcluster_spark.solvers.shapes import Flats, Shape
 from srcluster_spark.sources.decoding import RowFormat
 
 _NUMBERED = 60  # more centers would hide the rows, and each other
+_MOST_RINGS = 500
 _HEIGHT = 600
 
 
@@ -29,7 +30,8 @@ class _View:
 
 def data_map(shape: Shape, row_format: RowFormat, rows: Points | None, hints: list[str], *, is_pca: bool) -> Chart:
     """Without rows, the centers alone."""
-    sample = rows if (has_rows := rows is not None and rows.shape[0] > 0) else shape.points
+    has_rows = rows is not None and rows.shape[0] > 0
+    sample = rows if has_rows else shape.points[:: 1 + len(shape.points) // (4 * _MOST_RINGS)]
     view, count, height = _view(shape, row_format, sample, is_pca=is_pca), len(shape.points), _HEIGHT
     if view.is_map:
         axes, height = _map_axes(np.vstack([view.rows, view.centers]))
@@ -44,6 +46,8 @@ def data_map(shape: Shape, row_format: RowFormat, rows: Points | None, hints: li
     marker = "mean" if is_pca else "point of each subspace" if isinstance(shape, Flats) else "centers"
     caption = f"A sample of {len(shown):,} rows{', coloured by cluster' * (count > 1)}. " * has_rows
     caption += f"Rings mark the {marker}."
+    rings = np.flatnonzero(marked)[:: -(-count // _MOST_RINGS)]
+    caption += f" Only {len(rings):,} of the {count:,} are drawn." * (count > _MOST_RINGS)
     if not (shown.all() and marked.all()):
         caption += f" Too far out to show: {np.count_nonzero(~shown):,} rows, {np.count_nonzero(~marked):,} rings."
     chart = Chart("map", "The model and the data", f"{caption} {view.remark}".strip(), axes[0], axes[1], height)
@@ -53,7 +57,7 @@ def data_map(shape: Shape, row_format: RowFormat, rows: Points | None, hints: li
     for cluster in np.unique(labels) if has_rows else ():
         dots = "".join(f"M{x:g} {y:g}h0" for x, y in places[labels == cluster])
         chart.add("path", "rows", d=dots, stroke=colour(cluster))
-    for cluster in np.flatnonzero(marked).tolist():
+    for cluster in rings.tolist():
         x, y = view.centers[cluster]
         if isinstance(shape, Flats) and count <= _NUMBERED:
             for direction in shape.bases[cluster].T[:2] @ view.directions:

@@ -155,7 +155,7 @@ def shuffle_keys(groups: int) -> list[int]:
 
 
 def _mapped(frame: DataFrame, mapper: Mapper, session: Session) -> DataFrame:
-    run = shipped(mapper)
+    run = shipped(mapper, frame.sparkSession)
 
     def function(batches: Iterable[Any]) -> Iterator[Any]:
         from pyspark import TaskContext  # noqa: PLC0415

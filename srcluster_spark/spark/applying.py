@@ -51,9 +51,9 @@ def add_columns(frame: DataFrame, row_format: RowFormat, compute: Compute, outpu
     result = ", ".join(f"{output.key} {output.kind.replace('vector', 'array<double>')}" for output in outputs)
     functions: Any = sql
     if hasattr(sql, "arrow_udf") and not frame.sparkSession.version.startswith("4.0."):  # a server may be older
-        make, run = functions.arrow_udf, shipped(score)
+        make, run = functions.arrow_udf, shipped(score, frame.sparkSession)
     else:
-        make, run = functions.pandas_udf, shipped(partial(through_pandas, score, kinds))
+        make, run = functions.pandas_udf, shipped(partial(through_pandas, score, kinds), frame.sparkSession)
     function = make(lambda *columns: run(list(columns)), result)
     with wrapping_python(frame.sparkSession):
         scores = function(*features)

@@ -1,12 +1,14 @@
 """Brings this package to the executors inside the functions that need it.
 
-Nothing is added to the session, so it works for a lazy `transform` and under Spark Connect alike. An executor that has
-these very sources installed uses its own.
+So it works for a lazy `transform` and under Spark Connect alike. An executor that has these very sources installed
+uses its own. Spark broadcasts a large function, but Connect would put it into one message, so there it is an artifact.
 """
 
 import hashlib
 import pickle
 import sys
+import tempfile
+import threading
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -15,25 +17,43 @@ from importlib.util import find_spec, spec_from_loader
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from pyspark import cloudpickle
 
 _PACKAGE = "srcluster_spark"
 _DRIVER_ONLY = ("job", "classic", "connect", "__pycache__")
+_MESSAGE_BYTES = 16 << 20
+_artifacts: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()  # by session
+_uploading = threading.Lock()
 
 
-def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
+def shipped(function: Callable[..., Any], session: Any = None) -> Callable[..., Any]:
     """The same function, for a Python that may lack this package or have another version of it."""
     pickled, install = cloudpickle.dumps(function), _installer()
     loaded: list[Callable[..., Any]] = []
+    name = None
+    if len(pickled) > _MESSAGE_BYTES and ".connect." in type(session).__module__:
+        name, pickled = _upload(pickled, session), b""
 
     def call(*arguments: Any) -> Any:
         if not loaded:
             install()
-            loaded.append(pickle.loads(pickled))
+            file = name and Path(import_module("pyspark").SparkFiles.get(name))
+            loaded.append(pickle.loads(file.read_bytes() if file else pickled))
         return loaded[0](*arguments)
 
     return call
+
+
+def _upload(content: bytes, session: Any) -> str:
+    name = f"srcluster-{hashlib.sha256(content).hexdigest()[:32]}"
+    with _uploading, tempfile.TemporaryDirectory() as folder:
+        if name not in _artifacts.setdefault(session, set()):
+            Path(folder, name).write_bytes(content)
+            session.addArtifact(Path(folder, name).as_uri(), file=True)
+            _artifacts[session].add(name)
+    return name
 
 
 def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
 from srcluster_spark.solvers.shapes import Flats, Shape
-from srcluster_spark.summaries.portrait import Portrait
+from srcluster_spark.summaries.portrait import Portrait, Selection
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Tally:
 @dataclass(frozen=True)
 class Cost:
     shape: Shape
-    portrays: bool = False
+    portrayed: Selection | None = None
 
     def __call__(self, batches: Iterable[WeightedPoints], _rng: np.random.Generator | None = None) -> Tally:
         total = self.merge([])
@@ -50,5 +50,6 @@ class Cost:
             labels, squared = self.shape.nearest(batch.points)
         cost = float((self.shape.objective.costs(squared) * batch.weights).sum())
         weights = np.bincount(labels, batch.weights, count).astype(float)
-        portrait = Portrait.of(self.shape, batch, labels, squared, earlier) if self.portrays else None
+        some = self.portrayed
+        portrait = Portrait.of(some.shape, batch, some.places[labels], squared, earlier) if some else None
         return Tally(cost, np.bincount(labels, minlength=count), weights, scatter, portrait)

@@ -6,15 +6,35 @@ import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, Points, Sparse, Vector, WeightedPoints, is_sparse, stack
 from srcluster_spark.kernels.sums import sums_by_label
-from srcluster_spark.solvers.shapes import Shape
+from srcluster_spark.solvers.shapes import Centers, Shape
 from srcluster_spark.summaries.budget import DEFAULT_BYTES
 
 TYPICAL_ROWS = 3
+_MOST_CELLS, _MOST_CLUSTERS = 1 << 18, 1000
 
 
-def is_small(centers: Matrix, senders: int) -> bool:
-    """Whether every task can send one."""
-    return centers.size <= 1 << 18 and senders * (2 + TYPICAL_ROWS) * centers.nbytes <= DEFAULT_BYTES
+def most_portrayed(width: int, senders: int) -> int:
+    """The clusters of which every task can send one."""
+    return min(_MOST_CELLS // width, DEFAULT_BYTES // (senders * (2 + TYPICAL_ROWS) * 8 * width), _MOST_CLUSTERS)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The clusters that are portrayed. All others count as one more, so that the whole is known too."""
+
+    clusters: Indices
+    places: Indices  # (k,) of each cluster among those
+    shape: Shape
+
+    @classmethod
+    def of(cls, shape: Shape, weights: Vector, most: int) -> "Selection":
+        """The heaviest."""
+        if most >= len(weights):
+            return cls(np.arange(len(weights)), np.arange(len(weights)), shape)
+        clusters, places = np.sort(np.argsort(-weights, kind="stable")[:most]), np.full(len(weights), most)
+        places[clusters] = np.arange(most)
+        points = np.vstack([shape.points[clusters], weights @ shape.points / weights.sum()])
+        return cls(clusters, places, Centers(points, shape.objective))
 
 
 @dataclass(frozen=True)

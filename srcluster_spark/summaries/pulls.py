@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srcluster_spark.arrays import Matrix, WeightedPoints, chunks, row_cells
+from srcluster_spark.arrays import WeightedPoints, chunks, row_cells
 from srcluster_spark.solvers.centers.steps import Pull, pull_on
 from srcluster_spark.solvers.shapes import Centers
 
@@ -21,6 +21,8 @@ class Pulls:
             total += pull_on(self.shape.points, chunk, *self.shape.nearest(chunk.points), self.shape.objective)
         return total
 
-    def step(self, pulls: Sequence[Pull]) -> Centers:
-        moved: Matrix = sum(pulls, Pull.none(self.shape.points)).move(self.shape.points, self.shape.objective)
-        return Centers(moved, self.shape.objective)
+    def merge(self, pulls: Sequence[Pull]) -> Pull:
+        return sum(pulls[1:], pulls[0]) if pulls else Pull.none(self.shape.points)
+
+    def step(self, pull: Pull) -> Centers:
+        return Centers(pull.move(self.shape.points, self.shape.objective), self.shape.objective)

@@ -11,6 +11,7 @@ from srcluster_spark.arrays import WeightedPoints, dense
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers
 from srcluster_spark.summaries.cost import Cost
+from srcluster_spark.summaries.portrait import Selection
 from tests.data import seeds
 
 RNG = np.random.default_rng(0)
@@ -29,7 +30,8 @@ PEOPLE = pd.DataFrame(
 def test_a_portrait_is_the_same_in_any_batches_and_for_sparse_rows(seed):
     rng = np.random.default_rng(seed)
     points, weights = rng.integers(0, 3, (60, 3)).astype(float), rng.integers(0, 3, 60).astype(float)
-    cost, cut = Cost(Centers(rng.uniform(0, 2, (3, 3)), Objective.MEANS), portrays=True), rng.integers(1, 60)
+    shape = Centers(rng.uniform(0, 2, (3, 3)), Objective.MEANS)
+    cost, cut = Cost(shape, Selection.of(shape, np.ones(3), 3)), rng.integers(1, 60)
     labels, squared = cost.shape.nearest(points)
     for rows in (WeightedPoints(points, weights), WeightedPoints(sparse.csr_array(points), weights)):
         portrait = cost.merge([cost([rows[:cut][:7], rows[:cut][7:]]), cost([rows[cut:]])]).portrait

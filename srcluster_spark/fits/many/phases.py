@@ -58,6 +58,7 @@ def solve_many(run: Run, pilot: WeightedPoints, objective: Objective, start: Mat
                 with Scratch.within(parent) as scratch:
                     on_driver = values <= _FROM_FILES
                     shelves = in_files(run.source, sorter, run.clock, scratch, on_driver=on_driver)
+                    run.source.shared_folders = [parent]
                     return passes(shelves).solve(on_driver=on_driver)
             except ScratchError as error:
                 if run.settings.scratch_path:

@@ -18,9 +18,10 @@ def clusters(report: Report) -> dict[str, Any] | None:
     whole = report["feature_profiles"]
     apart = sorted(whole, key=lambda name: -whole[name]["separation"])[:_MOST_FEATURES]
     largest = sorted(report["profiles"], key=lambda each: -each["share"])[:_MOST_CLUSTERS]
+    stored = "all" if len(report["profiles"]) == report["k"] else f"{len(report['profiles']):,}"
     remarks = [
         "Largest first"
-        + f": {len(largest)} of {report['k']:,}, and report.json has all" * (len(largest) < report["k"]),
+        + f": {len(largest)} of {report['k']:,}, and report.json has {stored}" * (len(largest) < report["k"]),
         "The spread is the mean distance from the center, as the fit measures it",
         "The figures are estimates" * (report["profile_kind"] == "estimate"),
         "The figures are of rows scaled to length 1" * (report["settings"]["distance"] == "cosine"),

@@ -7,6 +7,7 @@ from srcluster_spark.job.report import Report
 from srcluster_spark.pictures.charts import Axis, Chart, colour
 
 _IN_ORDER = 60  # more bars are easier to read sorted
+_MOST_BARS = 400
 
 
 def cluster_sizes(sizes: Vector, unit: str, hints: list[str]) -> Chart:
@@ -14,9 +15,11 @@ def cluster_sizes(sizes: Vector, unit: str, hints: list[str]) -> Chart:
     x = Axis("clusters, largest first" if many else "cluster", -0.6, len(sizes) - 0.4, whole=True)
     caption = f"From {sizes.min():,.6g} to {sizes.max():,.10g}, with a median of {np.median(sizes):,.10g}."
     chart = Chart("sizes", "Cluster sizes", caption, x, Axis(unit, 0, 1.05 * sizes.max(), whole=unit == "rows"))
-    half = 0.5 if many else 0.4
-    for place, cluster in enumerate(np.argsort(-sizes, kind="stable") if many else range(len(sizes))):
-        outline = chart.boxes([((place - half, place + half), (0, sizes[cluster]))])
+    half, step = 0.5 if many else 0.4, -(-len(sizes) // _MOST_BARS)
+    order = np.argsort(-sizes, kind="stable") if many else np.arange(len(sizes))
+    for place in range(0, len(sizes), step):  # a bar may stand for the next smaller ones too
+        cluster, last = order[place], min(place + step, len(sizes)) - 1
+        outline = chart.boxes([((place - half, last + half), (0, sizes[cluster]))])
         chart.add("path", "bar", hints[cluster], d=outline, fill=colour(0 if many else cluster))
     return chart
 

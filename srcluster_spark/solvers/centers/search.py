@@ -1,5 +1,7 @@
 """Weighted k-median and k-means: restarts and swaps on a sample, then a descent on all the points."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from srcluster_spark.arrays import Matrix, WeightedPoints, distinct_rows
@@ -8,6 +10,8 @@ from srcluster_spark.solvers.centers.sampling import sample_for_centers
 from srcluster_spark.solvers.centers.seeding import seed_centers
 from srcluster_spark.solvers.centers.swaps import PROPOSALS, cover, swap
 from srcluster_spark.solvers.objectives import Objective
+
+Report = Callable[[str, float], None]  # takes a phase, and the cost so far
 
 # Effort is in Lloyd.work's units, which are about a nanosecond each.
 _RESTART_EFFORT = 8e8
@@ -20,19 +24,30 @@ _WORTHWHILE = 1e-4  # the share of the cost that a swap must save to count as pr
 
 
 def solve_centers(
-    data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator, effort: float = 1
+    data: WeightedPoints,
+    k: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    effort: float = 1,
+    report: Report | None = None,
 ) -> Matrix:
     """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points.
 
     `effort` multiplies the work on restarts and swaps.
     """
-    data = merge_duplicates(data.scaled(1 / data.weights.max()))
+    unit = data.weights.max()
+    data = merge_duplicates(data.scaled(1 / unit))
     if len(data) <= k:
         return objective.admissible(data.points)
     searcher = Lloyd(sample_for_centers(data, max(6000, 60 * k), rng, k, objective), objective)
-    found = [_search(searcher, k, rng, effort)]
+
+    def tell(phase: str, cost: float) -> None:
+        if report:
+            report(phase, cost * unit)
+
+    found = [_search(searcher, k, rng, effort, tell)]
     while len(found) < min(_MOST_RESTARTS, 190 // k) * effort and searcher.work < _RESTART_EFFORT * effort:
-        found.append(_search(searcher, k, rng, effort))
+        found.append(_search(searcher, k, rng, effort, tell))
     lloyd = Lloyd(data, objective)
     best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
     if len(data) > len(searcher.data) and k > 1:
@@ -40,7 +55,7 @@ def solve_centers(
         best = lloyd.descend(best, tolerance=1e-2, steps=3)
         if lloyd.cost(best) > 0:
             best = min(best, cover(lloyd, best, 1 + k // 16, rng), key=lloyd.cost)
-    return settle(lloyd, best)
+    return settle(lloyd, best, tell)
 
 
 def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
@@ -51,7 +66,7 @@ def merge_duplicates(data: WeightedPoints) -> WeightedPoints:
     return WeightedPoints(data.points[first], np.bincount(inverse, data.weights).astype(float))
 
 
-def _search(lloyd: Lloyd, k: int, rng: np.random.Generator, effort: float) -> Clustering:
+def _search(lloyd: Lloyd, k: int, rng: np.random.Generator, effort: float, report: Report) -> Clustering:
     start, size = lloyd.work, len(lloyd.data)
     greedy = k * size * lloyd.data.width < _GREEDY_CELLS
     trials = 2 + int(np.log(k)) if greedy else 1
@@ -64,6 +79,7 @@ def _search(lloyd: Lloyd, k: int, rng: np.random.Generator, effort: float) -> Cl
     # In few dimensions a swap is cheap, and many clusters that touch leave many places to try.
     patience = max(_PATIENCE, k // 3) if lloyd.data.width <= 4 else _PATIENCE
     while k > 1 and failures < patience and lloyd.cost(best) > 0 and lloyd.work < limit:
+        report("searching a sample", lloyd.cost(best))
         kind = int(savings.argmax() if savings.max() > _WORTHWHILE else rng.integers(len(PROPOSALS)))
         tried = swap(lloyd, best, count, PROPOSALS[kind], rng)
         savings[kind] = 1 - lloyd.cost(tried) / lloyd.cost(best)
@@ -85,10 +101,10 @@ def _start_from(centers: Matrix, lloyd: Lloyd, k: int, rng: np.random.Generator)
     return best
 
 
-def settle(lloyd: Lloyd, best: Clustering) -> Matrix:
+def settle(lloyd: Lloyd, best: Clustering, report: Report = lambda *_: None) -> Matrix:
     """The centers at the bottom of the descent."""
     while True:
-        before = lloyd.cost(best)
+        report("descending", before := lloyd.cost(best))
         best = lloyd.descend(best, tolerance=1e-14, steps=5)
         # Small inputs are taken to the last digits. Past the effort, only a real gain is worth more steps.
         if lloyd.cost(best) >= before * (1 - (1e-14 if lloyd.work < _POLISH_EFFORT else 5e-4)):

@@ -7,7 +7,7 @@ from srcluster_spark.kernels.distances import nearest
 from srcluster_spark.kernels.scatter import Rows, orthonormal, weighted_mean
 from srcluster_spark.kernels.sparse import nearest_sparse, random_projection
 from srcluster_spark.solvers.centers.lloyd import Lloyd
-from srcluster_spark.solvers.centers.search import merge_duplicates, settle, solve_centers
+from srcluster_spark.solvers.centers.search import Report, merge_duplicates, settle, solve_centers
 from srcluster_spark.solvers.centers.steps import step
 from srcluster_spark.solvers.objectives import Objective
 
@@ -15,11 +15,16 @@ _MOST_STEPS = 40
 
 
 def solve_any_centers(
-    data: WeightedPoints, k: int, objective: Objective, rng: np.random.Generator, effort: float = 1
+    data: WeightedPoints,
+    k: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    effort: float = 1,
+    report: Report | None = None,
 ) -> Matrix:
     """As `solve_centers`, for dense or sparse points. The centers are dense, and so limit k × d."""
     if not is_sparse(data.points):
-        return solve_centers(data, k, objective, rng, effort)
+        return solve_centers(data, k, objective, rng, effort, report)
     fingerprints = random_projection(data.points, 2, rng)
     distinct = merge_duplicates(WeightedPoints(fingerprints, data.weights))
     if len(distinct) <= k:

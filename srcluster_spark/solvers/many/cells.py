@@ -149,7 +149,9 @@ def _seeds(
         found, rough = (each[:, 0] for each in Index.whole(factors_of(points[drawn])).search(terms))
         found[drawn], rough[drawn] = np.arange(len(drawn)), 0
         won = np.flatnonzero(rough < squared)
-        labels[won], squared[won] = found[won] + len(seeds), squared_offsets(points, points[drawn], found[won], won)
+        labels[won], squared[won] = found[won] + len(seeds), rough[won]
+        near = won[rough[won] <= 1e-4 * terms[won, -1]]  # so that a row on a seed is never drawn
+        squared[near] = squared_offsets(points[near], points[drawn], found[near])
         seeds, scores = np.append(seeds, drawn), bucket.weights * squared ** (objective.power / 2)
     return seeds, labels
 

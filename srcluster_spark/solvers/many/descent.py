@@ -15,7 +15,7 @@ from srcluster_spark.solvers.many.sweep import Labels, Sweep, Swept
 from srcluster_spark.solvers.objectives import Objective
 
 SweepAll = Callable[[Sweep, Sequence[Labels | None]], Iterable[Swept]]
-_LIST_LENGTH = 128  # a shorter list is not worth gathering rows for
+_LIST_LENGTH = 100  # a shorter list is not worth gathering rows for
 _CHOICES = 4
 
 
@@ -29,8 +29,8 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(96, 1, 5e-3, 6, 3),
-    "normal": Effort(256, 8, 1e-3, 24, 4),
+    "fast": Effort(96, 1, 5e-3, 6, 1),
+    "normal": Effort(256, 8, 1e-3, 24, 3),
     "thorough": Effort(1024, 22, 1e-4, 96, 6),
 }
 
@@ -132,7 +132,7 @@ class Descent:
     def _lists(self, width: float | None = None) -> int:
         """0 where the search might as well meet every center."""
         count = len(self.state.centers)
-        is_narrow = (width or self._width) * math.sqrt(count) < 0.4 * count and count >= 8 * _LIST_LENGTH
+        is_narrow = (width or self._width) * math.sqrt(count) < 0.4 * count and count >= 6 * _LIST_LENGTH
         return is_narrow * round(count / max(_LIST_LENGTH, 0.6 * math.sqrt(count)))
 
     def _sweep(self, *, corrected: bool, width: float) -> Sweep:

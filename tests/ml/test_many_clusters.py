@@ -1,0 +1,159 @@
+"""Fits that take passes over buckets of rows: a large k, `effort` and `balance`."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
+
+from srcluster_spark import InvalidInputError, KMeans, KMedian, load_model
+from srcluster_spark.errors import ResultWarning
+from srcluster_spark.fits.many import phases
+from srcluster_spark.spark import shipping
+from tests.conftest import on_both, on_connect
+from tests.data import blobs, center_bytes
+
+K = 800
+POINTS, PLANTED = blobs(rows=8000, k=K, width=64, spread=3)
+POINTS = POINTS.astype(np.float32)
+
+
+@pytest.fixture
+def stored(spark, tmp_path_factory):
+    def frame(points, **others):
+        folder = tmp_path_factory.mktemp("rows")
+        table = pa.table({"features": list(points), **others})
+        for index, rows in enumerate(np.array_split(np.arange(len(table)), 2)):
+            pq.write_table(table.take(rows), folder / f"{index}.parquet")
+        return spark.read.parquet(str(folder))
+
+    return frame
+
+
+def distances(points, model, metric="euclidean"):
+    return cdist(points, model.clusterCenters(), metric)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "metric", "origin"),
+    [
+        (KMeans(), "sqeuclidean", 0),
+        (KMeans(effort="fast"), "sqeuclidean", 0),
+        (KMeans(distanceMeasure="cosine", effort="thorough"), "cosine", 0),
+        (KMedian(refinePasses=1), "euclidean", 1e9),
+    ],
+    ids=["k-means", "fast", "cosine", "k-median, far from the origin"],
+)
+def test_weighted_planted_clusters_are_found_and_the_cost_is_exact(stored, estimator, metric, origin):
+    points, weights = POINTS.astype(float) + origin, np.random.default_rng(0).uniform(0.5, 2, len(POINTS))
+    model = estimator.setParams(k=K, weightCol="w").fit(stored(points, w=weights))
+    found = distances(points, model, metric)
+    assert model.summary.trainingCost == pytest.approx(weights @ found.min(axis=1))
+    assert model.summary.clusterSizes == np.bincount(found.argmin(axis=1)).tolist()
+    assert min(model.summary.clusterSizes) > 0
+    slack = 1.1 if estimator.getEffort() == "fast" else 1
+    assert model.summary.trainingCost < slack * weights @ cdist(points, PLANTED + origin, metric).min(axis=1)
+
+
+@on_both
+def test_the_drivers_threads_scratch_files_and_the_shuffle_give_the_same_bits(stored, monkeypatch, tmp_path):
+    frame, estimator = stored(POINTS[::2]), KMeans(k=K, effort="fast")
+    in_threads = center_bytes(estimator.fit(frame))
+    monkeypatch.setattr(phases, "_FROM_FILES", 0)
+    assert center_bytes(estimator.copy().setScratchPath(str(tmp_path)).fit(frame)) == in_threads
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setattr(phases, "_scratch_parents", lambda _: [])
+    assert center_bytes(estimator.fit(frame)) == in_threads
+    monkeypatch.setattr(phases, "_THROUGH_SPARK", 0)
+    with pytest.warns(ResultWarning, match="kept in Spark's shuffle"):
+        assert center_bytes(estimator.fit(frame)) == in_threads
+
+
+def test_lost_workers_change_no_bit_and_lost_rows_stay_unseen(stored):
+    frame, estimator = stored(POINTS), KMeans(k=K, effort="fast", workers=4)
+    assert center_bytes(estimator.fit(frame)) == center_bytes(estimator.copy().setDropWorkers([0, 3]).fit(frame))
+    with pytest.warns(ResultWarning, match="50 %"):
+        model = estimator.setParams(dropWorkers=[0, 2], minCoverage=0.5).fit(frame)
+    is_near = distances(PLANTED, model).min(axis=1) < 15  # planted centers are about 34 apart
+    assert sorted(is_near.reshape(2, -1).mean(axis=1).round(1)) == [0, 1]
+    assert model.summary.guarantee.kind == "none"
+
+
+@pytest.mark.parametrize("distinct", [K - 50, K, K + 3])
+def test_no_cluster_is_empty_while_there_are_distinct_rows(stored, distinct):
+    points = np.vstack([POINTS[:distinct], np.tile(POINTS[:5], (600, 1))])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        model = KMeans(k=K).fit(stored(points))
+    assert any("fewer distinct points (750)" in str(each.message) for each in said) == (distinct < K)
+    assert len(set(distances(points, model).argmin(axis=1))) == len(model.clusterCenters()) == min(K, distinct)
+    assert (model.summary.trainingCost == 0) == (distinct <= K)
+
+
+def test_many_places_around_the_pole_and_the_date_line(stored):
+    rng = np.random.default_rng(0)
+    towns = np.column_stack([rng.uniform(60, 89.9, 2100), rng.uniform(-180, 180, 2100)])
+    places = np.repeat(towns, 3, axis=0) + rng.normal(0, 1e-3, (6300, 2))
+    places[:, 1] = (places[:, 1] + 180) % 360 - 180
+    model = KMedian(k=2100, distanceMeasure="haversine").fit(stored(places))
+    km = [
+        6371.0088 * haversine_distances(np.radians(places), np.radians(each)).min(axis=1).sum()
+        for each in (model.clusterCenters(), towns)
+    ]
+    assert model.summary.trainingCost == pytest.approx(km[0], rel=1e-6)
+    assert km[0] < km[1]
+
+
+def test_an_earlier_model_keeps_its_numbers(stored):
+    first = KMeans(k=K).fit(stored(POINTS))
+    second = KMeans(k=K, initialModel=first, seed=1).fit(stored(POINTS[::-1] + np.float32(0.1)))
+    assert np.array(second.clusterCenters()) == pytest.approx(np.array(first.clusterCenters()) + 0.1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "k"), [(KMeans, 30), (KMedian, 5)])
+def test_a_balanced_model_is_balanced_on_new_rows_and_after_loading(stored, kind, k, tmp_path):
+    old, new = np.random.default_rng(0).lognormal(size=(2, 30_000, 3))
+    frame = stored(old)
+    model = kind(k=k, balance=1.2).fit(frame)
+    assert np.bincount(kind(k=k).fit(frame).predict(old)).max() > 1.5 * len(old) / k
+    assert max(model.summary.clusterSizes) <= 1.03 * 1.2 * len(old) / k
+    assert np.bincount(model.predict(new)).max() <= 1.15 * 1.2 * len(new) / k
+    model.save(str(tmp_path / "m"))
+    labels = model.transform(frame.limit(500)).toPandas()
+    for copy in (load_model(tmp_path / "m"), pickle.loads(pickle.dumps(model))):
+        assert copy.predict(np.stack(labels.features)).tolist() == labels.prediction.tolist()
+    for convert in (model.toMLlib, model.toSklearn):
+        with pytest.raises(InvalidInputError, match="balance"):
+            convert()
+
+
+def test_a_balance_that_equal_rows_forbid_is_reported(stored):
+    with pytest.warns(ResultWarning, match="could not be met: the heaviest cluster has 3.6 times"):
+        KMeans(k=4, balance=1.5).fit(stored(np.append(np.zeros(900), np.arange(100) + 50.0)[:, None]))
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_model_past_the_limit_is_refused_at_the_first_row(stored, standardize):
+    with pytest.raises(InvalidInputError, match=r"the limit is 268,435,456.\nLower `k` to 524,288"):
+        KMeans(k=600_000, standardize=standardize).fit(stored(np.ones((4, 512))))
+
+
+def test_a_scratch_folder_that_cannot_be_used_is_named(stored, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InvalidInputError, match=r"`scratchPath` does not serve: .*file/inner"):
+        KMeans(k=K, scratchPath=tmp_path / "file" / "inner").fit(stored(POINTS[:1000]))
+
+
+@on_connect
+def test_a_model_too_large_for_one_message_travels_as_an_artifact(stored, monkeypatch):
+    frame = stored(POINTS[:50])
+    model = KMeans(k=5).fit(frame)
+    monkeypatch.setattr(shipping, "_MESSAGE_BYTES", 0)
+    for _ in range(2):
+        labelled = model.transform(frame).toPandas()
+        assert labelled.prediction.tolist() == distances(np.stack(labelled.features), model).argmin(axis=1).tolist()
+    assert len(shipping._artifacts[frame.sparkSession]) == 1

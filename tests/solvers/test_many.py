@@ -1,0 +1,66 @@
+"""The solver for many clusters, on rows in memory."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from srcluster_spark.kernels.probing import Index, Precision, factors_of
+from srcluster_spark.solvers.many.buckets import Bucket, Parcel, narrowed
+from srcluster_spark.solvers.many.cells import allot, solve_alone
+from srcluster_spark.solvers.many.prices import tune_prices
+from srcluster_spark.solvers.many.sweep import Choices, Sweep
+from srcluster_spark.solvers.objectives import Objective
+from tests.data import blobs, cost, objectives, seeds, weighted
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16, np.float32, np.float64])
+def test_rows_are_kept_as_narrow_as_they_came_and_lose_nothing(dtype):
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(0 if dtype is np.uint8 else -100, 100, (33, 7)).astype(dtype)
+    parcel = Parcel(narrowed(rows.astype(float)), np.ones(33), rng.random(33), np.arange(33))
+    stored = parcel.to_bytes()
+    assert len(stored) <= rows.nbytes + 33 * 12 + 64
+    for field, value in vars(Parcel.from_bytes(stored)).items():
+        assert np.array_equal(value, rows if field == "values" else getattr(parcel, field))
+
+
+@given(seeds, st.integers(1, 300))
+def test_the_cells_share_exactly_k_centers_and_none_has_more_than_rows(seed, more):
+    rng = np.random.default_rng(seed)
+    rows = np.append(rng.integers(0, 40, 9), 1).astype(float)
+    k = np.count_nonzero(rows) + more
+    counts = allot(rows, rows * rng.lognormal(0, 3, 10), rows * rng.lognormal(0, 3, 10), k, by_weight=False)
+    assert counts.sum() == min(k, rows.sum())
+    assert (np.minimum(rows, 1) <= counts).all()
+    assert (counts <= rows).all()
+
+
+@settings(max_examples=12)
+@given(seeds, objectives, st.sampled_from([0, 1e9]))
+def test_planted_clusters_are_found_at_any_distance_from_the_origin(seed, objective, origin):
+    points, centers = blobs(rows=1500, k=60, width=10, seed=seed, spread=8)
+    data = weighted(points + origin, np.random.default_rng(seed).uniform(0.5, 2, 1500))
+    state = solve_alone(Bucket.of(data.points, data.weights), 60, objective, 8, np.random.default_rng(seed))
+    assert cost(data, state.centers, objective) <= cost(data, centers + origin, objective)
+
+
+def test_hartigans_correction_moves_a_row_that_lloyd_would_leave():
+    # The row at 4 is 3.5 from its own center and 3.6 from the other. Leaving saves 8/7 × 3.5², and joining costs
+    # 8/9 × 3.6².
+    points, centers = np.array([[0.0]] * 7 + [[4.0]] + [[7.6]] * 8), np.array([[0.5], [7.6]])
+    labels, bucket, masses = np.repeat([0, 1], 8).astype(np.int32), Bucket.of(points, np.ones(16)), np.full(2, 8.0)
+    given = Precision(None, np.float64), centers, Objective.MEANS, np.zeros(2), 0
+    assert Sweep(*given, Index.whole(factors_of(centers)))(bucket, labels).labels[7] == 0
+    corrected = Index.whole(factors_of(centers, masses / (masses + 1)))
+    assert Sweep(*given, corrected, masses)(bucket, labels).labels[7] == 1
+
+
+@given(seeds)
+def test_prices_bring_every_cluster_under_the_bound(seed):
+    rng = np.random.default_rng(seed)
+    scores = (rng.exponential(size=(2000, 1)) - np.arange(4)) ** 2
+    choices = Choices(np.tile(np.arange(4, dtype=np.int32), (2000, 1)), scores.astype(np.float32), np.ones(2000))
+    prices = tune_prices([choices], np.zeros(4), cap=650, rounds=300)
+    assert np.bincount(scores.argmin(axis=1)).max() > 700
+    assert np.bincount((scores + prices).argmin(axis=1)).max() <= 650 * 1.01
