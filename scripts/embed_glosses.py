@@ -1,7 +1,7 @@
 """Writes WordNet's 117,659 glosses with their embeddings under all-MiniLM-L6-v2, as Parquet.
 
 The glosses are Princeton University's, from Debian's package wordnet-base. The model is that of Sentence Transformers,
-in its ONNX form from Hugging Face. Needs `scripts/install '.[embeddings]'`, and about six minutes on two cores.
+in its ONNX form from Hugging Face. Needs `scripts/install '.[embeddings]'`, and about seven minutes on two cores.
 """
 
 import argparse

@@ -2,25 +2,24 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import faiss
 import kmedoids
 import numpy as np
-import pyarrow.parquet as pq
+from judges import in_own_process
 from memory import read_peaks
-from planted import MEDOID_ROWS
+from planted import MEDOID_ROWS, all_rows
 from sklearn.cluster import KMeans, MiniBatchKMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import pairwise_distances
+from superkmeans import SuperKMeans
 
 from srcluster_spark.arrays import Matrix
 
 
 def _faiss(points: Matrix, k: int) -> Matrix:
     model = faiss.Kmeans(points.shape[1], k, seed=0)
-    model.train(points.astype(np.float32))
+    model.train(np.asarray(points, np.float32))
     return np.asarray(model.centroids, dtype=float)
 
 
@@ -37,21 +36,18 @@ PEERS: dict[str, Callable[[Matrix, int], Matrix]] = {
         lambda points, k: MiniBatchKMeans(k, random_state=0, compute_labels=False).fit(points).cluster_centers_
     ),
     "faiss": _faiss,
+    "SuperKMeans": lambda points, k: SuperKMeans(k, points.shape[1]).train(np.asarray(points, np.float32)),
     "FasterPAM": _faster_pam,
     "scikit-learn PCA": lambda points, k: PCA(k).fit(points).components_.T,
 }
 
 
-def run_peer(name: str, path: str, k: int) -> tuple[float, Matrix, int]:
+def in_this_process(name: str, path: str, k: int) -> tuple[float, Matrix, int]:
     """The seconds to read and fit, what was found, and the peak MB."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_run, name, path, k).result()
-
-
-def _run(name: str, path: str, k: int) -> tuple[float, Matrix, int]:
     start = time.perf_counter()
-    column = pq.read_table(path)["features"]
-    points = np.concatenate([chunk.flatten().to_numpy().reshape(len(chunk), -1) for chunk in column.chunks])
-    del column
-    found = PEERS[name](points, k)
+    found = PEERS[name](all_rows(path), k)
     return time.perf_counter() - start, found, read_peaks().driver
+
+
+def run_peer(name: str, path: str, k: int) -> tuple[float, Matrix, int]:
+    return in_own_process(in_this_process, name, path, k)

@@ -66,6 +66,12 @@ def write_points(points: Matrix, file: Path, *, plain: bool = False) -> None:
     pq.write_table(table, file, row_group_size=-(-len(points) // _ROW_GROUPS_PER_FILE))
 
 
+def all_rows(path: str) -> Any:
+    """As they are stored."""
+    column = pq.read_table(path, columns=["features"])["features"]
+    return np.concatenate([chunk.flatten().to_numpy().reshape(len(chunk), -1) for chunk in column.chunks])
+
+
 def batches(path: str) -> Iterator[Matrix]:
     """The rows of what `write_points` wrote, without Spark or the package."""
     for file in sorted(Path(path).glob("*.parquet")):

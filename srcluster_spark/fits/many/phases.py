@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 # A sample of up to so many values is worked on in the driver's threads, since a race would take longer than a pass.
 _FROM_FILES, _THROUGH_SPARK = 1 << 26, 1 << 24
+_FAST_VALUES = 1 << 25  # on a larger sample, `fast` ends with the cells' own centers
 
 
 @dataclass(frozen=True)
@@ -104,13 +105,19 @@ class _Passes:
             precision = Precision.for_points(state.centers)
             descent = Descent(state, self._sweep, settings.k, self._objective, precision, rng, settings.balance)
             try:
-                descent.run(effort.passes, effort.tolerance, effort.widest, partial(self._report, descent))
+                descent.run(self._most_passes(), effort.tolerance, effort.widest, partial(self._report, descent))
                 shape = close(run, descent, is_whole=self._is_whole)
             except OutOfTimeError:
                 run.warnings.append(_cut_short(run, f"it ended the descent in pass {self._count}"))
                 shape = Centers(descent.state.centers, self._objective, descent.state.prices)
         guarantee = _guarantee(run.delta, is_whole=self._is_whole, is_balanced=bool(settings.balance))
         return Solution(shape, _estimate(descent.state, self._objective, len(shape.points)), guarantee)
+
+    def _most_passes(self) -> int:
+        settings = self._run.settings
+        is_large = min(self._run.rows, sample_rows(settings, self._run.width)) * self._run.width > _FAST_VALUES
+        is_cells_alone = settings.effort == "fast" and is_large and self._start is None and not settings.balance
+        return 0 if is_cells_alone else EFFORTS[settings.effort].passes
 
     def _first_state(self) -> State:
         settings, cells = self._run.settings, self._cells

@@ -29,7 +29,7 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(96, 1, 5e-3, 6, 1),
+    "fast": Effort(96, 3, 5e-3, 6, 1),
     "normal": Effort(256, 8, 1e-3, 24, 3),
     "thorough": Effort(1024, 22, 1e-4, 96, 6),
 }
@@ -65,33 +65,31 @@ class Descent:
 
     def run(self, passes: int, tolerance: float, widest: int, after_pass: Callable[[], None] = lambda: None) -> None:
         """Past the number of `passes`, it goes on only to fill empty clusters or for a large gain."""
-        is_last = passes <= 1
-        moves_pay, widened, spread = True, False, float(self.state.spreads.sum()) or math.inf
+        is_last, moves_pay, widening_pays = passes <= 1, True, True
+        spread, narrower_gain = float(self.state.spreads.sum()) or math.inf, None
         for number in range(3 * passes + 24):
-            is_short = len(self.state.centers) < self._k or not self.state.rows.all()
+            is_short = self._is_short()
+            if not (passes or is_short or self.has_moved or not math.isfinite(spread)):
+                break
             by_moves = self.step(moves=is_short or ((moves_pay or number % 4 == 0) and not is_last))
             after_pass()
             before, spread = spread, float(self.state.spreads.sum())
             gain, moves_pay = abs(1 - spread / before) if before else 0, by_moves > tolerance * spread / 4
-            was_widened, widened = widened, False
-            is_last = number + 2 >= passes and by_moves <= 8 * tolerance * spread
-            if (
-                by_moves > 8 * tolerance * spread
-                or (is_short and by_moves > 0)
-                or (not is_short and not self.state.rows.all())
-            ):
+            if narrower_gain is not None:
+                widening_pays, narrower_gain = gain > 1.2 * narrower_gain, None
+            is_moving = by_moves > 8 * tolerance * spread
+            is_last = number + 2 >= passes and not is_moving
+            if is_moving or (by_moves > 0 if is_short else self._is_short()):
                 continue
             if number + 1 >= passes and (gain < 8 * tolerance or number >= 3 * passes):
                 break
-            if (
-                gain < 4 * tolerance
-                and self._width < widest
-                and self._lists()
-                and (gain > tolerance or not was_widened)
-            ):
-                self._width, widened = min(widest, 2 * self._width), True
+            if gain < 4 * tolerance and widening_pays and self._width < widest and self._lists():
+                self._width, narrower_gain = min(widest, 2 * self._width), gain
             elif gain < tolerance and not moves_pay:
                 break
+
+    def _is_short(self) -> bool:
+        return len(self.state.centers) < self._k or not self.state.rows.all()
 
     def step(self, *, moves: bool) -> float:
         """One pass. Returns what its moves are expected to gain."""

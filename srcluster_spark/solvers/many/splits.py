@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srcluster_spark.arrays import Indices, Vector
+from srcluster_spark.arrays import Indices, Matrix, Vector
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.kernels.probing import Floats
 from srcluster_spark.kernels.sums import sums_by_label
@@ -27,6 +27,42 @@ class Splits:
 
     def __add__(self, other: "Splits") -> "Splits":
         return Splits(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+def best_of_each(splits: Splits) -> Splits:
+    """One per cluster, the best first."""
+    order = np.argsort(-splits.gains, kind="stable")
+    return splits[order[np.sort(np.unique(splits.clusters[order], return_index=True)[1])]]
+
+
+@dataclass(frozen=True)
+class Outlying:
+    """Of each cluster, the part in one bucket that pulls hardest. No bucket alone sees a cut between it and the rest."""
+
+    steps: Floats  # (k, d)
+    pulls: Vector  # (k,)
+    strengths: Vector  # (k,) pull × the squared step
+
+    @classmethod
+    def none(cls, count: int, like: Floats) -> "Outlying":
+        return cls(np.zeros((count, like.shape[1]), like.dtype), np.zeros(count), np.zeros(count))
+
+    def add(self, clusters: Indices, steps: Floats, pulls: Vector) -> None:
+        strengths = pulls * squared_norms(steps)
+        wins = np.flatnonzero(strengths > self.strengths[clusters])
+        for own, new in ((self.steps, steps), (self.pulls, pulls), (self.strengths, strengths)):
+            own[clusters[wins]] = new[wins]
+
+    def splits(self, forces: Matrix, totals: Matrix) -> Splits:
+        """With the sums of all buckets, as in `Sums`."""
+        rest = totals[2] - self.pulls
+        divided = np.flatnonzero((self.pulls > 0) & (rest > 1e-6 * totals[2]))
+        chosen = divided[np.argsort(-self.strengths[divided], kind="stable")[: 8 + len(rest) // 4]]
+        own, pulls, rest = self.steps[chosen], self.pulls[chosen], rest[chosen]
+        other = ((forces[chosen] - pulls[:, None] * own) / rest[:, None]).astype(own.dtype)
+        gains = pulls * (rest / (pulls + rest)) * squared_norms(own - other)
+        found = Splits(chosen, gains, totals[1, chosen], totals[0, chosen], np.stack([other, own], axis=1))
+        return found[np.flatnonzero(gains > 0)]
 
 
 def propose_splits(

@@ -7,7 +7,7 @@ import numpy as np
 
 from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.kernels.distances import squared_norms
-from srcluster_spark.solvers.many.splits import Splits
+from srcluster_spark.solvers.many.splits import Outlying, Splits, best_of_each
 from srcluster_spark.solvers.many.sweep import Choices, Labels, Swept
 from srcluster_spark.solvers.objectives import Objective
 
@@ -45,20 +45,23 @@ class Sums:
     @classmethod
     def of(cls, parts: Iterable[Swept], centers: Matrix) -> "Sums":
         sums, nearest = cls(np.zeros_like(centers), np.zeros((4, len(centers)))), np.full(len(centers), np.inf)
+        outlying = None
         for part in parts:
             sums.labels.append(np.array(part.labels))
             sums.forces[part.touched] += part.steps * part.totals[2][:, None]
             sums.totals[:, part.touched] += part.totals
             if part.splits:
-                both = sums.splits + part.splits if sums.splits else part.splits
-                order = np.argsort(-both.gains, kind="stable")
-                sums.splits = both[order[np.sort(np.unique(both.clusters[order], return_index=True)[1])]]
+                sums.splits = best_of_each(sums.splits + part.splits if sums.splits else part.splits)
+                outlying = outlying or Outlying.none(len(centers), part.steps)
+                outlying.add(part.touched, part.steps, part.totals[2])
             if part.witnesses:
                 (rows, squared), touched = part.witnesses, part.touched
                 sums.witnesses = centers.copy() if sums.witnesses is None else sums.witnesses
                 nearer = squared < nearest[touched]
                 sums.witnesses[touched[nearer]], nearest[touched[nearer]] = rows[nearer], squared[nearer]
             sums.choices += filter(None, [part.choices])
+        if sums.splits and outlying and len(sums.labels) > 1:
+            sums.splits = best_of_each(sums.splits + outlying.splits(sums.forces, sums.totals))
         return sums
 
     def standing(self, before: State) -> State:

@@ -70,7 +70,10 @@ class FileFeed(RacedFeed):
 
     def dealt(self, dealer: Dealer, groups: int) -> Feed:
         """Each split is one partition of the union, in order."""
-        whole = _union([self._rows_of(split).coalesce(1) for split in range(self.splits)])
+        # From 4.1, Spark merges a union of single partitions into one, unless one of its parts is of another kind.
+        nulls = [sql.lit(None).cast(field.dataType) for field in self._chosen.schema]
+        nothing = self._chosen.sparkSession.range(0, 2, 1, 2).where("id < 0").select(nulls)
+        whole = _union([*(self._rows_of(split).coalesce(1) for split in range(self.splits)), nothing])
         return ActionFeed(whole, self._session, self.splits).dealt(dealer, groups)
 
     def _marked(self, splits: Sequence[int]) -> DataFrame:
