@@ -131,6 +131,13 @@ def test_a_balanced_model_is_balanced_on_new_rows_and_after_loading(stored, kind
             convert()
 
 
+def test_a_tight_balance_is_met_where_crowds_lie_far_apart(stored):
+    rng, shares = np.random.default_rng(0), 1 / np.arange(1, 31)
+    points = rng.normal(0, 5, (30, 16))[rng.choice(30, 4000, p=shares / shares.sum())] + rng.normal(size=(4000, 16))
+    sizes = np.bincount(KMeans(k=30, balance=1.1).fit(stored(points)).predict(points), minlength=30)
+    assert 0 < sizes.min() <= sizes.max() <= 1.03 * 1.1 * 4000 / 30
+
+
 def test_a_balance_that_equal_rows_forbid_is_reported(stored):
     with pytest.warns(ResultWarning, match="could not be met: the heaviest cluster has 3.6 times"):
         KMeans(k=4, balance=1.5).fit(stored(np.append(np.zeros(900), np.arange(100) + 50.0)[:, None]))

@@ -69,3 +69,12 @@ def test_models_stored_in_format_1_still_open(spark, name, cost):
     corners = spark.createDataFrame([(0, 0), (0, 2), (10, 0), (10, 2)], ["x", "y"])  # what they were fitted to
     assert loaded.computeCost(corners) == pytest.approx(cost, abs=1e-9)
     assert loaded.getReplication() == 3
+
+
+def test_a_balanced_model_stored_in_format_2_still_opens():
+    loaded = srcluster_spark.load_model(STORED / "v2" / "KMeansModel")  # fitted to 0, 1, …, 8 and 100
+    assert np.ravel(loaded.clusterCenters()).tolist() == pytest.approx([2, 25.2])
+    assert (
+        loaded.predict(np.array([[*range(9), 100]]).T).tolist() == [0] * 5 + [1] * 5
+    )  # by distance alone, only 100 is in cluster 1
+    assert loaded.getBalance() == 1.2

@@ -5,15 +5,20 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyspark import SparkContext
 from pyspark.sql import functions as sql
 
 from scripts.local_cluster import wait_until
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, UnrecoverableError
+from srcluster_spark.engine.race import Entrants
+from srcluster_spark.fits.many import phases
 from srcluster_spark.job.cli import main
 from tests.conftest import start_spark
-from tests.data import center_bytes
+from tests.data import blobs, center_bytes
 from tests.platforms.conftest import EXECUTORS, PROPERTIES
 
 ESTIMATOR = KMeans(k=4, summarySize=50)
@@ -102,6 +107,25 @@ class TestInOneSession:
             model = ESTIMATOR.fit(frame.where(sql.udf(hold_until_struck, "boolean")("id")))
             struck.result()
         assert (center_bytes(model), model.summary.trainingCost) == healthy
+
+    @pytest.mark.parametrize("moment", ["sorting the rows", "pass 2"])
+    def test_an_executor_frozen_among_the_passes_of_many_clusters_changes_nothing(
+        self, cluster, session, moment, monkeypatch, tmp_path
+    ):
+        monkeypatch.setattr(phases, "_FROM_FILES", 0)
+        for index, points in enumerate(np.split(blobs(rows=9000, k=800, width=64)[0], 3)):
+            pq.write_table(pa.table({"features": list(points)}), tmp_path / f"{index}.parquet")
+        frame, estimator = session.read.parquet(str(tmp_path)), KMeans(k=800, effort="fast")
+        expected, enter = center_bytes(estimator.fit(frame)), Entrants.__init__
+
+        def strike(entrants, title, *rest, **named):
+            if title == moment:
+                cluster.freeze(0)
+            enter(entrants, title, *rest, **named)
+
+        monkeypatch.setattr(Entrants, "__init__", strike)
+        assert center_bytes(estimator.fit(frame)) == expected
+        assert cluster.is_frozen(0)
 
     def test_a_deadline_ends_a_fit_whose_executors_are_all_frozen(self, cluster, session, frame):
         for index in range(EXECUTORS):

@@ -7,6 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from tests.data import ROOT
 
 BIN = Path(sys.executable).parent
@@ -51,3 +54,15 @@ def test_missing_java_says_how_to_install_it(tmp_path):
     done = run([BIN / "srcluster", "fit", "--input", "a", "-k", "2", "--output", "b"], tmp_path, PATH=str(tmp_path))
     assert done.returncode == 1
     assert "apt-get install openjdk" in done.stderr
+
+
+def test_the_near_duplicates_of_embeddings_are_found_in_one_command(tmp_path):
+    rng = np.random.default_rng(0)
+    vectors = rng.standard_normal((3000, 64), np.float32)  # unrelated ones have a cosine below 0.7
+    vectors[-100:] = 2 * vectors[:100] + 0.01 * rng.standard_normal((100, 64))
+    pd.DataFrame({"gloss": map(str, range(3000)), "features": list(vectors)}).to_parquet(tmp_path / "vectors")
+    command = [ROOT / "scripts" / "near-duplicates", "vectors", "out", "2"]
+    done = run(command, tmp_path, PATH=f"{JAVA}:{os.defpath}", VENV=str(BIN.parent))
+    assert done.returncode == 0, done.stderr
+    pairs = pd.read_parquet(tmp_path / "out" / "pairs.parquet")[["duplicate", "of"]].astype(int)
+    assert sorted(np.sort(pairs).tolist()) == [[row, row + 2900] for row in range(100)]

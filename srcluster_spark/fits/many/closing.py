@@ -12,7 +12,7 @@ from srcluster_spark.fits.result import evaluate
 from srcluster_spark.fits.run import Run
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.solvers.many.descent import Descent
-from srcluster_spark.solvers.many.prices import tune_prices
+from srcluster_spark.solvers.many.prices import level_prices, tune_prices
 from srcluster_spark.solvers.many.state import Sums
 from srcluster_spark.solvers.shapes import Centers
 from srcluster_spark.summaries.strays import Strays
@@ -20,7 +20,9 @@ from srcluster_spark.summaries.strays import Strays
 log = logging.getLogger(__name__)
 
 _AIM, _PROMISE = 1.01, 1.03  # × the bound
-_SURVEYS, _PASSES_OVER_ALL = 12, 5
+_SURVEYS, _TURNS, _PASSES_OVER_ALL = 12, 8, 5
+_TABLE_VALUES = 1 << 23
+_LEAST_GAIN = 0.003
 
 
 def close(run: Run, descent: Descent, *, is_whole: bool) -> Centers:
@@ -28,19 +30,67 @@ def close(run: Run, descent: Descent, *, is_whole: bool) -> Centers:
         descent.step(moves=False)
     sums = _balanced(descent) if descent.cap else descent.survey(searching=False)
     shape = _without_empty(descent, sums, keeps_numbers=run.settings.initial_model is not None)
-    if len(shape.points) < run.settings.k and not is_whole:
+    if len(shape.points) < run.settings.k and (descent.cap or not is_whole):
         shape = _with_strays(run, shape)
     return _balanced_on_all_rows(run, descent, sums, shape, is_whole=is_whole) if descent.cap else shape
 
 
 def _balanced(descent: Descent) -> Sums:
-    for left in reversed(range(_SURVEYS)):
-        sums, state = descent.survey(searching=True), descent.state
-        assert descent.cap and state.prices is not None  # noqa: PT018
-        log.info("balancing: the heaviest cluster is at %.3g of the bound", state.weights.max() / descent.cap)
-        if state.weights.max() <= _AIM * descent.cap or not left or not sums.choices:
+    """Where the bound sends rows far, the descent's prices lag behind its centers. Here the two take turns."""
+    sums = _relieved(descent)
+    for _ in range(_TURNS):
+        before, stepped = descent.state, sums.stepped(descent.state, descent.objective)
+        if stepped.spreads.sum() >= (1 - _LEAST_GAIN) * before.spreads.sum():
             break
-        before, state.prices = state.prices, tune_prices(sums.choices, state.prices, descent.cap, rounds=300)
+        fault = _fault(descent)
+        descent.state, stepped.prices = stepped, np.zeros(len(stepped.centers))
+        found = _priced(descent)
+        if _fault(descent) > fault or descent.state.spreads.sum() >= before.spreads.sum():
+            descent.state = before
+            break
+        sums = found
+    return sums
+
+
+def _relieved(descent: Descent) -> Sums:
+    """Prices cannot relieve a crowd that lies apart and has too few centers, so more are sent there."""
+    best = _priced(descent), descent.state, _fault(descent)
+    for _ in range(_TURNS):
+        if best[2] == (0, _AIM):
+            break
+        descent.step(moves=True, overfull=_AIM)
+        if not descent.has_moved:
+            break
+        descent.step(moves=False)
+        best = min(best, (_priced(descent), descent.state, _fault(descent)), key=lambda each: each[2])
+    sums, descent.state, _ = best
+    return sums
+
+
+def _fault(descent: Descent) -> tuple[int, float]:
+    """The empty clusters, and the heaviest ÷ the bound, or the aim if it meets that."""
+    assert descent.cap
+    return int((descent.state.rows == 0).sum()), max(_AIM, descent.state.weights.max() / descent.cap)
+
+
+def _priced(descent: Descent) -> Sums:
+    """By auctions. Where one does not halve the excess, all prices are levelled once."""
+    excesses, rows = [np.inf] * 3, _TABLE_VALUES // len(descent.state.centers)
+    may_level = rows >= min(descent.state.rows.sum(), 32 * len(descent.state.centers))
+    for left in reversed(range(_SURVEYS)):
+        sums, state, cap = descent.survey(searching=True), descent.state, descent.cap
+        assert cap and state.prices is not None  # noqa: PT018
+        log.info("balancing: the heaviest cluster is at %.3g of the bound", state.weights.max() / cap)
+        excesses.append(np.maximum(state.weights - cap, 0).sum())
+        if state.weights.max() <= _AIM * cap or not left or not sums.choices:
+            break
+        if may_level and excesses[-1] > max(excesses[-2] / 2, 0.1 * cap):
+            state.prices = level_prices(*descent.table(rows), state.prices, cap / state.weights.sum())
+            excesses, may_level = [np.inf] * 3, False
+            continue
+        if excesses[-1] > 0.7 * excesses[-4]:
+            break
+        before, state.prices = state.prices, tune_prices(sums.choices, state.prices, cap, rounds=300)
         if (before == state.prices).all():
             break
     return sums
@@ -111,7 +161,7 @@ def _balanced_on_all_rows(run: Run, descent: Descent, sums: Sums, shape: Centers
     if least > _PROMISE:
         run.warnings.append(
             f"`balance={run.settings.balance:g}` could not be met: the heaviest cluster has "
-            f"{least * run.settings.balance:.3g} times the mean weight. Equal rows and heavy ones cannot be divided. "
-            "Raise `balance`, or lower `k`."
+            f"{least * run.settings.balance:.3g} times the mean weight. Equal rows and heavy ones cannot be divided, "
+            "and the search may miss a tight bound. Raise `balance`, or lower `k`."
         )
     return best

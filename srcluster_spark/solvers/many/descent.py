@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srcluster_spark.arrays import Vector
-from srcluster_spark.kernels.probing import Index, Precision, factors_of
+from srcluster_spark.arrays import Indices, Vector
+from srcluster_spark.kernels.probing import Floats, Index, Precision, factors_of
 from srcluster_spark.solvers.many.moves import apply_moves, choose_moves
 from srcluster_spark.solvers.many.prices import tune_prices
 from srcluster_spark.solvers.many.state import State, Sums
@@ -91,7 +91,7 @@ class Descent:
     def _is_short(self) -> bool:
         return len(self.state.centers) < self._k or not self.state.rows.all()
 
-    def step(self, *, moves: bool) -> float:
+    def step(self, *, moves: bool, overfull: float = 1.5) -> float:
         """One pass. Returns what its moves are expected to gain."""
         before, objective = self.state, self.objective
         sweep = self._sweep(corrected=bool(before.rows.any()), width=self._width)
@@ -105,13 +105,22 @@ class Descent:
         self.has_moved = False
         if not (sums.splits and sweep.index):
             return 0.0
-        every = np.arange(len(state.centers))
-        neighbours, scores = sweep.index.search(self.precision.terms(state.centers), barred=every)
-        neighbours = np.where(np.isfinite(scores[:, 0]), neighbours[:, 0], every)
-        chosen = choose_moves(state, sums.splits, neighbours, self._k, objective, self.cap)
+        chosen = choose_moves(state, sums.splits, self._partners(sweep.index), self._k, objective, self.cap, overfull)
         apply_moves(state, chosen, before.centers, objective)
         self.has_moved = bool(len(chosen.slots))
         return chosen.gain
+
+    def _partners(self, index: Index) -> Indices:
+        """The cluster that each would merge with, or itself. Under a bound, a light one finds one that has room."""
+        weights, terms = self.state.weights, self.precision.terms(self.state.centers)
+        every = np.arange(len(weights))
+        found, scores = index.search(terms, barred=every)
+        partners = np.where(np.isfinite(scores[:, 0]), found[:, 0], every)
+        if self.cap and len(light := np.flatnonzero((weights > 0) & (weights <= self.cap / 2))) > 1:
+            blocked = np.flatnonzero(weights[light] + weights[partners[light]] > self.cap)
+            among = Index.whole(factors_of(terms[light, :-2]))
+            partners[light[blocked]] = light[among.search(terms[light[blocked]], barred=blocked)[0][:, 0]]
+        return partners
 
     def settle(self, *, searching: bool) -> None:
         """A pass of plain Lloyd's."""
@@ -126,6 +135,12 @@ class Descent:
         sums = Sums.of(self._sweep_all(sweep, self.state.labels), self.state.centers)
         self.state = sums.standing(self.state)
         return sums
+
+    def table(self, rows: int) -> tuple[Floats, Vector]:
+        """The squared distances from all centers to about so many rows, and the weights of those."""
+        sweep = replace(self._sweep(corrected=False, width=0), tabled=rows / self.state.rows.sum())
+        parts = [part.table for part in self._sweep_all(sweep, self.state.labels) if part.table]
+        return np.hstack([squared for squared, _ in parts]), np.concatenate([weights for _, weights in parts])
 
     def _lists(self, width: float | None = None) -> int:
         """0 where the search might as well meet every center."""

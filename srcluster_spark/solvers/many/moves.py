@@ -11,7 +11,6 @@ from srcluster_spark.solvers.many.state import State
 from srcluster_spark.solvers.objectives import Objective
 
 _BY_CHANCE = 3.0  # what a cut gains in a cloud without structure, in the costs of single rows
-_OVERFULL = 1.5  # × the bound on a cluster's weight: then it is cut, whatever that gains
 
 
 @dataclass(frozen=True)
@@ -23,8 +22,9 @@ class Moves:
 
 
 def choose_moves(
-    state: State, splits: Splits, neighbours: Indices, k: int, objective: Objective, cap: float | None
+    state: State, splits: Splits, neighbours: Indices, k: int, objective: Objective, cap: float | None, overfull: float
 ) -> Moves:
+    """A cluster of more than `overfull` × `cap` is cut, whatever that gains."""
     count, weights = len(state.centers), state.weights[splits.clusters]
     by_chance = _BY_CHANCE * state.spreads[splits.clusters] / state.rows[splits.clusters]
     # A bucket may hold only a part of a cluster.
@@ -32,7 +32,7 @@ def choose_moves(
     losses, worth = _merging_losses(state, neighbours, objective), gains
     if cap is not None and state.prices is not None:
         relief = state.prices * objective.slopes(state.squared_radii(objective) + 1e-300) * cap / 4
-        worth = np.where(weights > _OVERFULL * cap, np.inf, gains + relief[splits.clusters])
+        worth = np.where(weights > overfull * cap, np.inf, gains + relief[splits.clusters])
         losses = np.where(state.weights + state.weights[neighbours] > cap, np.inf, losses + relief)
 
     spare = [*np.flatnonzero(state.rows == 0).tolist(), *range(count, k)][::-1]

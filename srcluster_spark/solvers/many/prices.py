@@ -3,10 +3,12 @@
 import numpy as np
 
 from srcluster_spark.arrays import Indices, Vector
+from srcluster_spark.kernels.probing import Floats
 from srcluster_spark.solvers.many.sweep import Choices
 
 _TOLERANCE = 1.004
 _MARGIN = 0.996  # a cluster that overflows is brought a little below the bound, or it would soon again
+_SOFTNESS = 0.5, 0.2, 0.07  # × the mean margin between the two best centers of a cluster's rows
 
 
 def tune_prices(
@@ -37,6 +39,40 @@ def tune_prices(
         loads += np.bincount(chosen, weights[rows], count + 1) - np.bincount(own[rows], weights[rows], count + 1)
         own[rows] = chosen
     return prices[:-1]
+
+
+def level_prices(squared: Floats, weights: Vector, prices: Vector, most: float) -> Vector:
+    """Where whole regions are full, an auction only passes rows to and fro. This moves all prices at once.
+
+    It solves the transport problem's dual on (k, n) `squared` distances, with each row spread over the centers by an
+    ever harder softmax. No cluster gets more than the share `most` of the weight.
+    """
+    from scipy.optimize import Bounds, minimize  # noqa: PLC0415
+
+    count, weights = len(prices), weights / (most * weights.sum())
+    squared = squared - squared.min(axis=0)
+    unit = float(squared.mean(dtype=float))
+    if not 0 < unit < np.inf:
+        return prices
+    squared, prices = (squared / unit).astype(np.float32), prices / unit
+
+    def dual(point: Vector, steps: Vector, heats: Floats) -> tuple[float, Vector]:
+        shares = squared + (point * steps).astype(np.float32)[:, None]
+        least = shares.min(axis=0)
+        np.subtract(least, shares, out=shares)
+        shares /= heats
+        totals = np.exp(shares.clip(-30, None, out=shares), out=shares).sum(axis=0)
+        loads = shares @ (weights / totals).astype(np.float32)
+        return point @ steps - weights @ (least - heats * np.log(totals)), (1 - loads) * steps
+
+    for softness in _SOFTNESS:
+        priced = squared + prices.astype(np.float32)[:, None]
+        own, two = priced.argmin(axis=0), np.partition(priced, 1, axis=0)[:2]
+        margins = np.bincount(own, two[1] - two[0], count) / np.bincount(own, None, count).clip(1)
+        margins = softness * np.where(margins > 0, margins, margins.mean()).clip(1e-7)
+        given = (steps := np.sqrt(margins)), margins[own].astype(np.float32)
+        prices = steps * minimize(dual, prices / steps, given, jac=True, bounds=Bounds(0), options={"maxfun": 40}).x
+    return prices * unit
 
 
 def _rises(clusters: Indices, margins: Vector, weights: Vector, excess: Vector, cap: float) -> Vector:

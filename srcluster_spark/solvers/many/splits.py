@@ -37,7 +37,7 @@ def best_of_each(splits: Splits) -> Splits:
 
 @dataclass(frozen=True)
 class Outlying:
-    """Of each cluster, the part in one bucket that pulls hardest. No bucket alone sees a cut between it and the rest."""
+    """Of each cluster, the part in one bucket that pulls hardest. No bucket alone sees the cut from the rest."""
 
     steps: Floats  # (k, d)
     pulls: Vector  # (k,)

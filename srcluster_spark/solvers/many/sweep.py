@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from srcluster_spark.arrays import Indices, Matrix, Vector
 from srcluster_spark.kernels.distances import offsets, squared_norms
-from srcluster_spark.kernels.probing import Floats, Index, Precision
+from srcluster_spark.kernels.probing import Floats, Index, Precision, factors_of
 from srcluster_spark.kernels.sums import sums_by_label
 from srcluster_spark.solvers.many.buckets import Bucket
 from srcluster_spark.solvers.many.splits import Splits, propose_splits
@@ -41,6 +41,7 @@ class Swept:
     splits: Splits | None = None
     witnesses: tuple[Matrix, Vector] | None = None  # the nearest row of each, and its squared distance
     choices: Choices | None = None
+    table: tuple[Floats, Vector] | None = None  # (k, some rows) squared distances, and those rows' weights
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Sweep:
     choices: int = 0
     splits: int = 0  # how many to propose
     witnesses: bool = False
+    tabled: float = 0  # the share of the rows whose distances to all centers come back
 
     def __call__(self, bucket: Bucket, labels: Labels | None) -> Swept:
         terms, weights, rng = bucket.terms(self.precision), bucket.weights, np.random.default_rng(self.seed)
@@ -63,6 +65,8 @@ class Sweep:
             assert self.index
             labels = self.index.search(terms)[0][:, 0].astype(np.int32)
         own, choices = labels.astype(np.intp), None
+        some = np.flatnonzero(rng.random(len(own)) < self.tabled) if self.tabled else None
+        table = None if some is None else (factors_of(self.centers) @ terms[some].T, weights[some])
         away = offsets(terms[:, :-2], self.centers, own)
         squared = squared_norms(away).astype(float)
         if self.index and len(self.centers) > 1:
@@ -75,7 +79,7 @@ class Sweep:
         totals = np.array([np.bincount(local, part, len(touched)) for part in parts], float)
         shares = (pulls / totals[2][local]).astype(away.dtype)
         means = sums_by_label(away, shares, local, len(touched)).astype(away.dtype, copy=False)
-        swept = Swept(own.astype(np.int32), touched, means, totals, choices=choices)
+        swept = Swept(own.astype(np.int32), touched, means, totals, choices=choices, table=table)
         if self.splits:
             found = propose_splits(away, squared, weights, shares, local, means, self.objective, self.splits, rng)
             swept = replace(swept, splits=replace(found, clusters=touched[found.clusters]))
