@@ -9,7 +9,7 @@ from srcluster_spark.settings import SETTINGS, Settings
 @pytest.mark.parametrize(
     ("values", "words"),
     [
-        ({"k": 0}, "`k` must be a whole number from 1 to 10,000, not 0"),
+        ({"k": 0}, "`k` must be a whole number from 1 to 1,000,000, not 0"),
         ({"k": 2.5}, "whole number"),
         ({"k": True}, "whole number"),
         ({"k": "3"}, "whole number"),

@@ -5,6 +5,7 @@ import math
 import statistics
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -79,13 +80,14 @@ class Race(Generic[R]):
         self._slots = launcher.slots() if len(entrants.members) > 1 else 1
         self._window = 2 * self._slots
         self._tested = 0  # the number of answers when `enough` was last asked
+        self._is_stopped = False
 
     def run(self) -> None:
         """Returns when the answers are enough or the deadline has passed. However it ends, the rest is cancelled."""
         reviewed = began = self._clock.now()
         self._report()
         try:
-            while self._missing and self._clock.now() < self._clock.deadline:
+            while self._missing and not self._is_stopped and self._clock.now() < self._clock.deadline:
                 turn = self._clock.now()
                 while self._waiting and len(self._running) < self._window:
                     self._launch(self._waiting.popleft())
@@ -100,6 +102,17 @@ class Race(Generic[R]):
         finally:
             for group in list(self._running):
                 self._cancel(group)
+
+    def run_aside(self) -> None:
+        """As `run`, for attempts that are blocking calls: Ctrl-C must not strike while this thread asks Spark.
+
+        py4j would then cut every thread's connection and send their calls again, as jobs that bear no tag of ours.
+        """
+        with ThreadPoolExecutor(1, "srcluster race") as pool:
+            try:
+                pool.submit(self.run).result()
+            finally:
+                self._is_stopped = True
 
     def records(self) -> list[AttemptRecord]:
         records = []
@@ -221,7 +234,7 @@ def await_call(launcher: Launcher, action: Callable[[], R], title: str, clock: C
     """A race of one call on the driver. None if the deadline came first."""
     entrants = Entrants(None, {0: [0]}, [0], copies=copies)
     race = Race(entrants, lambda *_: launcher.call(action, f"srcluster {title}"), launcher, clock)
-    race.run()
+    race.run_aside()
     return race.answers.get(0)
 
 

@@ -102,7 +102,7 @@ def _raced(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[R
             return feed.start(launcher, route.splits_of(group), route.task_of(group), title, is_copy=is_copy)
 
         race = Race(entrants, start, launcher, clock)
-        race.run()
+        race.run() if feed.joins_splits else race.run_aside()
     hosts = {race.winners[group]: reply.host for group, reply in race.answers.items()}
     attempts = [
         replace(each, host=each.host or hosts[each.worker]) if each.outcome == "answered" else each

@@ -38,7 +38,7 @@ def test_an_assignment_is_read_from_a_file(tmp_path, text):
     ("flags", "file", "words"),
     [
         (["--input", "in"], "", "missing --output, -k"),
-        ([*BASE, "-k", "many"], "", "-k must be a whole number from 1 to 10,000, not 'many'"),
+        ([*BASE, "-k", "many"], "", "-k must be a whole number from 1 to 1,000,000, not 'many'"),
         ([*BASE, "--workers", "2", "--replication", "3"], "", "--replication 3 exceeds the 2 workers"),
         ([*BASE, "--scheme", "bernoulli", "--placement", "splits"], "", "Use --placement shuffle"),
         ([*BASE, "--distance", "cosine"], "", "--distance cosine is for kmeans only"),

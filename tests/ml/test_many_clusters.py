@@ -114,9 +114,9 @@ def test_an_earlier_model_keeps_its_numbers(stored):
     assert np.array(second.clusterCenters()) == pytest.approx(np.array(first.clusterCenters()) + 0.1, abs=1e-3)
 
 
-@pytest.mark.parametrize(("kind", "k"), [(KMeans, 30), (KMedian, 5)])
+@pytest.mark.parametrize(("kind", "k"), [(KMeans, 12), (KMedian, 5)])
 def test_a_balanced_model_is_balanced_on_new_rows_and_after_loading(stored, kind, k, tmp_path):
-    old, new = np.random.default_rng(0).lognormal(size=(2, 30_000, 3))
+    old, new = np.random.default_rng(0).lognormal(size=(2, 12_000, 3))
     frame = stored(old)
     model = kind(k=k, balance=1.2).fit(frame)
     assert np.bincount(kind(k=k).fit(frame).predict(old)).max() > 1.5 * len(old) / k

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from srcluster_spark.kernels.probing import Index, Precision, factors_of
 from srcluster_spark.solvers.many.buckets import Bucket, Parcel, narrowed
-from srcluster_spark.solvers.many.cells import allot, solve_alone
 from srcluster_spark.solvers.many.prices import tune_prices
+from srcluster_spark.solvers.many.start import allot, solve_alone
 from srcluster_spark.solvers.many.sweep import Choices, Sweep
 from srcluster_spark.solvers.objectives import Objective
 from tests.data import blobs, cost, objectives, seeds, weighted

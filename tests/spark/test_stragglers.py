@@ -5,6 +5,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import count
 
 import pytest
 from pyspark import TaskContext, inheritable_thread_target
@@ -141,22 +142,27 @@ def test_a_bad_row_is_raised_without_a_retry_and_without_waiting_for_others(spar
 
 
 def test_an_interrupt_leaves_no_job_and_no_thread(spark, tmp_path):
-    def interrupt(*_):
-        if any(tmp_path.iterdir()):
+    ticks = count()
+
+    def interrupt(_, frame):
+        """If it can, within a call into the JVM, where py4j then cuts the connections of all threads."""
+        if any(tmp_path.iterdir()) and (frame.f_code.co_name == "readinto" or next(ticks) > 100):
             signal.setitimer(signal.ITIMER_REAL, 0)
             raise KeyboardInterrupt
 
     frame, threads = numbers(spark, hang(99, tmp_path)), set(threading.enumerate())
     # Not SIGINT: PySpark's own handler for that cancels every job, which would hide a leak.
     before = signal.signal(signal.SIGALRM, interrupt)
-    signal.setitimer(signal.ITIMER_REAL, 0.2, 0.2)
+    signal.setitimer(signal.ITIMER_REAL, 0.2, 0.003)
     try:
         with pytest.raises(KeyboardInterrupt):
             KMeans(k=1).fit(frame)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
-    assert not active_jobs(spark)
+    left = active_jobs(spark)
+    spark.sparkContext.cancelAllJobs()  # or they would hold the slots of all later tests
+    assert not left
     assert set(threading.enumerate()) <= threads
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from srcluster_spark.arrays import WeightedPoints, is_sparse
 from srcluster_spark.settings import MOST_K_IN_ONE_PASS, Settings, require_small_model
-from srcluster_spark.solvers.many.cells import BUCKET_VALUES
 from srcluster_spark.solvers.many.descent import EFFORTS
+from srcluster_spark.solvers.many.start import BUCKET_VALUES
 from srcluster_spark.summaries.budget import DEFAULT_BYTES
 from srcluster_spark.summaries.coreset import Coreset
 from srcluster_spark.summaries.pilot import Pilot, pilot_of

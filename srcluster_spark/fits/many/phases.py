@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from srcluster_spark.arrays import Matrix, WeightedPoints, dense
+from srcluster_spark.arrays import Indices, Matrix, WeightedPoints, dense
 from srcluster_spark.engine.scratch import Scratch
 from srcluster_spark.engine.shelves import InShuffle, Shelves, in_files, in_memory
 from srcluster_spark.errors import InvalidInputError, OutOfTimeError, ScratchError, UnrecoverableError
@@ -21,9 +21,10 @@ from srcluster_spark.fits.result import Guarantee
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.threads import threads_for
 from srcluster_spark.kernels.probing import Precision
+from srcluster_spark.solvers.centers.continuity import order_like
 from srcluster_spark.solvers.many.buckets import Bucket
-from srcluster_spark.solvers.many.cells import Cells, Seeding, allot, joined, solve_alone
 from srcluster_spark.solvers.many.descent import EFFORTS, Descent
+from srcluster_spark.solvers.many.start import Cells, Seeding, allot, joined, solve_alone
 from srcluster_spark.solvers.many.state import State
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers
@@ -42,6 +43,11 @@ class Solution:
     shape: Centers
     estimate: Tally
     guarantee: Guarantee
+
+    def in_order(self, order: Indices) -> "Solution":
+        shape, tally = self.shape, self.estimate
+        shape = Centers(shape.points[order], shape.objective, None if shape.prices is None else shape.prices[order])
+        return Solution(shape, Tally(tally.cost, tally.sizes[order], tally.weights[order]), self.guarantee)
 
 
 def solve_many(run: Run, pilot: WeightedPoints, objective: Objective, start: Matrix | None) -> Solution:
@@ -111,7 +117,8 @@ class _Passes:
                 run.warnings.append(_cut_short(run, f"it ended the descent in pass {self._count}"))
                 shape = Centers(descent.state.centers, self._objective, descent.state.prices)
         guarantee = _guarantee(run.delta, is_whole=self._is_whole, is_balanced=bool(settings.balance))
-        return Solution(shape, _estimate(descent.state, self._objective, len(shape.points)), guarantee)
+        solution = Solution(shape, _estimate(descent.state, self._objective, len(shape.points)), guarantee)
+        return solution if self._start is None else solution.in_order(order_like(self._start, shape.points))
 
     def _most_passes(self) -> int:
         settings = self._run.settings

@@ -14,7 +14,7 @@ from srcluster_spark.engine.tasks import Batches
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.randomness import Stream, generator
 from srcluster_spark.solvers.many.buckets import Bucket, Parcel, joined_parcels, narrowed
-from srcluster_spark.solvers.many.cells import Cells
+from srcluster_spark.solvers.many.start import Cells
 from srcluster_spark.sources.decoding import Decoder, RowFormat
 from srcluster_spark.summaries.budget import CHUNK_BYTES
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from srcluster_spark.arrays import Matrix, WeightedPoints
-from srcluster_spark.kernels.distances import pairwise
+from srcluster_spark.arrays import Indices, Matrix, WeightedPoints
+from srcluster_spark.kernels.distances import pairwise, squared_norms
 from srcluster_spark.solvers.centers.wide import descend_any
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers
 
 _PRICE_OF_STABILITY = 0.004  # of the cost on the summaries; the rest of the promised 1 % is for their error
+_MOST_MATCHED = 2000
 
 
 def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective: Objective) -> Matrix:
@@ -28,3 +29,13 @@ def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective
     renumbered[numbers] = cold[successors]
     warm = descend_any(data, np.vstack([earlier, new]), objective)
     return warm if cost(warm) <= (1 + _PRICE_OF_STABILITY) * cost(cold) else renumbered
+
+
+def order_like(earlier: Matrix, centers: Matrix) -> Indices:
+    """For centers that descended from the earlier ones. Of those that went farthest, some may have changed places."""
+    from scipy.optimize import linear_sum_assignment  # noqa: PLC0415
+
+    order, earlier = np.arange(len(centers)), earlier[: len(centers)]
+    far = np.argsort(-squared_norms(centers[: len(earlier)] - earlier), kind="stable")[:_MOST_MATCHED]
+    order[far] = far[linear_sum_assignment(pairwise(earlier[far], centers[far]))[1]]
+    return order
