@@ -30,7 +30,7 @@ class Finder:
         shifted = self._precision.shifted(centers)
         self._index = Index.whole(factors_of(shifted, prices=prices))
         if len(centers) >= _LEAST_FOR_LISTS:
-            lists = round(len(centers) ** 0.5 / 2)
+            lists = round(np.clip(len(centers) / 150, len(centers) ** 0.5 / 2, 2 * len(centers) ** 0.5))
             self._index = Index.in_lists(shifted, self._index.factors, lists, np.random.default_rng(0))
             self._planes = self._measure_planes()
         self._prunes: bool | None = None if len(self._index.middles) > 1 else False

@@ -14,6 +14,7 @@ from srcluster_spark.kernels.sums import sums_by_label
 Floats = NDArray[Any]  # in a Precision
 
 _TILE_ROWS, _TILE_CENTERS = 1024, 2048  # large enough for BLAS's full speed, and small enough for the cache
+_LONGEST = 2.5  # × the planned length of a list
 _LEAST_GAP = 3e-5  # a squared gap ÷ the squared length that single precision resolves to about 1 %
 _SINGLE_RANGE = 1e20  # of squares, either way
 
@@ -82,16 +83,19 @@ class Index:
 
     @classmethod
     def in_lists(cls, centers: Floats, factors: Floats, lists: int, rng: np.random.Generator) -> "Index":
-        """By a few of Lloyd's steps on the centers."""
-        terms = completed(np.pad(centers, ((0, 0), (0, 2))))
-        middles, ones = centers[rng.choice(len(centers), lists, replace=False)], np.ones(len(centers), centers.dtype)
-        for _ in range(4):
-            labels = cls.whole(factors_of(middles)).search(terms)[0][:, 0]
-            sizes = np.bincount(labels)
-            sums = sums_by_label(centers, ones, labels, len(sizes))
-            middles = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(centers.dtype)
-        order = np.argsort(labels, kind="stable")
-        return cls(factors[order], order, np.argsort(order), np.cumsum([0, *sizes[sizes > 0]]), middles)
+        """Of about `lists`. One that is too long is divided again: it lies amid many topics, and so near every row."""
+        length, members, middles = len(centers) / lists, [], []
+        waiting = [np.arange(len(centers))]
+        while waiting:
+            some = waiting.pop()
+            for part in _divided(centers[some], max(2, round(len(some) / length)), rng):
+                if _LONGEST * length < len(part) < len(some):
+                    waiting.append(some[part])
+                else:
+                    members.append(some[part])
+                    middles.append(centers[some[part]].mean(axis=0))
+        order = np.concatenate(members)
+        return cls(factors[order], order, np.argsort(order), np.cumsum([0, *map(len, members)]), np.array(middles))
 
     def probing(self, probes: int) -> "Index":
         return replace(self, probes=min(probes, len(self.middles)))
@@ -133,6 +137,18 @@ class Index:
                 block = terms[start : start + _TILE_ROWS] if probed is None else terms.take(rows, axis=0)
                 for low in range(bounds[number], bounds[number + 1], _TILE_CENTERS):
                     yield rows, block, low, min(low + _TILE_CENTERS, bounds[number + 1])
+
+
+def _divided(centers: Floats, lists: int, rng: np.random.Generator) -> list[Indices]:
+    """By a few of Lloyd's steps."""
+    terms = completed(np.pad(centers, ((0, 0), (0, 2))))
+    middles, ones = centers[rng.choice(len(centers), lists, replace=False)], np.ones(len(centers), centers.dtype)
+    for _ in range(4):
+        labels = Index.whole(factors_of(middles)).search(terms)[0][:, 0]
+        sizes = np.bincount(labels)
+        sums = sums_by_label(centers, ones, labels, len(sizes))
+        middles = (sums[sizes > 0] / sizes[sizes > 0, None]).astype(centers.dtype)
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes[sizes > 0])[:-1])
 
 
 def _take_best(scores: Floats, low: int, rows: Indices, places: Indices, best: Floats) -> None:

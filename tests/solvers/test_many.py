@@ -64,3 +64,11 @@ def test_prices_bring_every_cluster_under_the_bound(seed):
     prices = tune_prices([choices], np.zeros(4), cap=650, rounds=300)
     assert np.bincount(scores.argmin(axis=1)).max() > 700
     assert np.bincount((scores + prices).argmin(axis=1)).max() <= 650 * 1.01
+
+
+def test_no_list_of_centers_grows_long_where_there_are_more_topics_than_lists():
+    rng = np.random.default_rng(0)
+    centers = np.tile(rng.normal(size=(300, 64)), (20, 1)) + rng.normal(0, 0.5, (6000, 64))
+    index = Index.in_lists(centers, factors_of(centers), 100, rng)
+    assert sorted(index.order) == list(range(6000))
+    assert np.diff(index.bounds).max() <= 2.5 * 60

@@ -162,7 +162,7 @@ class Descent:
         factors = factors_of(centers, scales, state.prices)
         if lists := self._lists(width):
             index = Index.in_lists(centers, factors, lists, self._rng)
-            index = index.probing(max(2, round(width * lists / math.sqrt(len(centers)))))
+            index = index.probing(max(2, round(width * len(index.middles) / math.sqrt(len(centers)))))
         else:
             index = Index.whole(factors)
         return replace(sweep, index=index, masses=masses, prices=state.prices)
