@@ -114,6 +114,8 @@ class _Passes:
                 descent.run(self._most_passes(), effort.tolerance, effort.widest, partial(self._report, descent))
                 shape = close(run, descent, is_whole=self._is_whole)
             except OutOfTimeError:
+                if not descent.state.rows.any():
+                    raise
                 run.warnings.append(_cut_short(run, f"it ended the descent in pass {self._count}"))
                 shape = Centers(descent.state.centers, self._objective, descent.state.prices)
         guarantee = _guarantee(run.delta, is_whole=self._is_whole, is_balanced=bool(settings.balance))
@@ -145,6 +147,8 @@ class _Passes:
 
     def _sweep(self, work: Callable[[Bucket, Any], R], own: Sequence[Any]) -> Iterator[R]:
         self._count += 1
+        if self._run.clock.now() >= self._run.clock.deadline:  # the driver's threads run no race that would notice
+            raise OutOfTimeError
         return self._map(work, own, f"pass {self._count}")
 
     def _map(self, work: Callable[[Bucket, Any], R], own: Sequence[Any] | None, title: str) -> Iterator[R]:

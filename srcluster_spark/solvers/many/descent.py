@@ -1,4 +1,4 @@
-"""The driver's side of the passes: it steps the centers, moves a few far, and widens the search while that pays."""
+"""The driver's side of the passes: it steps the centers, moves a few far, and widens or narrows the search."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +17,7 @@ from srcluster_spark.solvers.objectives import Objective
 SweepAll = Callable[[Sweep, Sequence[Labels | None]], Iterable[Swept]]
 _LIST_LENGTH = 100  # a shorter list is not worth gathering rows for
 _CHOICES = 4
+_WIDTH = 6.0  # at first, a row meets this many × √k centers
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Descent:
         """With fewer than k centers, `state` grows. It is whole after any pass, should the next one not end."""
         self.state, self.objective, self.precision = state, objective, precision
         self._sweep_all, self._k, self._rng, self._balance = sweep_all, k, rng, balance
-        self._width = 6.0
+        self._width, self._missed = _WIDTH, 0.0  # and the share of the cost that the last search missed for it
         self.has_moved = False  # in the last pass, whose labels then lag behind
         if balance and state.prices is None:
             state.prices = np.zeros(len(state.centers))
@@ -77,13 +78,17 @@ class Descent:
             gain, moves_pay = abs(1 - spread / before) if before else 0, by_moves > tolerance * spread / 4
             if narrower_gain is not None:
                 widening_pays, narrower_gain = gain > 1.2 * narrower_gain, None
+            if self._missed < tolerance / 4 and self._width <= _WIDTH and self._lists():
+                self._width = max(_WIDTH / 4, self._width / 2)
+            elif self._missed > tolerance and self._width < _WIDTH:
+                self._width *= 2
             is_moving = by_moves > 8 * tolerance * spread
             is_last = number + 2 >= passes and not is_moving
             if is_moving or (by_moves > 0 if is_short else self._is_short()):
                 continue
             if number + 1 >= passes and (gain < 8 * tolerance or number >= 3 * passes):
                 break
-            if gain < 4 * tolerance and widening_pays and self._width < widest and self._lists():
+            if gain < 4 * tolerance and widening_pays and self._width < widest and self._missed > tolerance:
                 self._width, narrower_gain = min(widest, 2 * self._width), gain
             elif gain < tolerance and not moves_pay:
                 break
@@ -99,6 +104,7 @@ class Descent:
         sweep = replace(sweep, splits=proposals * moves, choices=_CHOICES * bool(self._balance))
         sums = Sums.of(self._sweep_all(sweep, before.labels), before.centers)
         self.state = state = sums.stepped(before, objective)
+        self._missed = sums.missed / float(state.weights @ state.squared_radii(objective) or 1)
         if self.cap and state.prices is not None and sums.choices:
             eased = np.where(state.weights < 0.97 * self.cap, 0.5, 1) * state.prices
             state.prices = tune_prices(sums.choices, eased, self.cap, rounds=30)

@@ -41,6 +41,7 @@ class Sums:
     splits: Splits | None = None
     witnesses: Matrix | None = None  # (k, d)
     choices: list[Choices] = field(default_factory=list)
+    missed: float = 0
 
     @classmethod
     def of(cls, parts: Iterable[Swept], centers: Matrix) -> "Sums":
@@ -50,6 +51,7 @@ class Sums:
             sums.labels.append(np.array(part.labels))
             sums.forces[part.touched] += part.steps * part.totals[2][:, None]
             sums.totals[:, part.touched] += part.totals
+            sums.missed += part.missed
             if part.splits:
                 sums.splits = best_of_each(sums.splits + part.splits if sums.splits else part.splits)
                 outlying = outlying or Outlying.none(len(centers), part.steps)

@@ -41,6 +41,7 @@ class Swept:
     splits: Splits | None = None
     witnesses: tuple[Matrix, Vector] | None = None  # the nearest row of each, and its squared distance
     choices: Choices | None = None
+    missed: float = 0  # Σ weight × squared distance that a search of all centers would have saved, by a spot check
     table: tuple[Floats, Vector] | None = None  # (k, some rows) squared distances, and those rows' weights
 
 
@@ -64,13 +65,13 @@ class Sweep:
         if labels is None:
             assert self.index
             labels = self.index.search(terms)[0][:, 0].astype(np.int32)
-        own, choices = labels.astype(np.intp), None
+        own, choices, missed = labels.astype(np.intp), None, 0.0
         some = np.flatnonzero(rng.random(len(own)) < self.tabled) if self.tabled else None
         table = None if some is None else (factors_of(self.centers) @ terms[some].T, weights[some])
         away = offsets(terms[:, :-2], self.centers, own)
         squared = squared_norms(away).astype(float)
         if self.index and len(self.centers) > 1:
-            choices = self._relabel(self.index, terms, weights, own, away, squared, rng)
+            choices, missed = self._relabel(self.index, terms, weights, own, away, squared, rng)
         del terms
 
         touched, local = _numbered(own, len(self.centers))
@@ -79,7 +80,7 @@ class Sweep:
         totals = np.array([np.bincount(local, part, len(touched)) for part in parts], float)
         shares = (pulls / totals[2][local]).astype(away.dtype)
         means = sums_by_label(away, shares, local, len(touched)).astype(away.dtype, copy=False)
-        swept = Swept(own.astype(np.int32), touched, means, totals, choices=choices, table=table)
+        swept = Swept(own.astype(np.int32), touched, means, totals, choices=choices, missed=missed, table=table)
         if self.splits:
             found = propose_splits(away, squared, weights, shares, local, means, self.objective, self.splits, rng)
             swept = replace(swept, splits=replace(found, clusters=touched[found.clusters]))
@@ -98,7 +99,7 @@ class Sweep:
         away: Floats,
         squared: Vector,
         rng: np.random.Generator,
-    ) -> Choices | None:
+    ) -> tuple[Choices | None, float]:
         """Changes `own`, `away` and `squared` in place."""
         others, scores = index.search(terms, max(1, self.choices), barred=own)
         prices = np.zeros(len(self.centers)) if self.prices is None else self.prices
@@ -107,7 +108,11 @@ class Sweep:
             masses = self.masses[own]
             steady = rng.random(len(own)) * _STEADY_ROWS * weights < masses
             stay += steady * squared * weights / np.maximum(masses - weights, 0.25 * weights)
-        choices = None
+        choices, missed = None, 0.0
+        if index.probes < len(index.middles):
+            some = np.flatnonzero(rng.random(len(own)) * (stride := max(64, len(self.centers) / 100)) < 1)
+            best = index.among(terms[some], None, 1, own[some])[1][:, 0]
+            missed = stride * weights[some] @ np.maximum(np.minimum(stay[some], scores[some, 0]) - best, 0)
         if self.choices:
             bare = np.column_stack([stay - prices[own], scores - prices[others]])
             both = np.column_stack([own, others]).astype(np.int32)
@@ -122,7 +127,7 @@ class Sweep:
         moves = go + prices[found] < stay[rows]
         rows = rows[moves]
         own[rows], away[rows], squared[rows] = found[moves], new_away[moves], new_squared[moves]
-        return choices
+        return choices, float(missed)
 
 
 def _numbered(labels: Indices, count: int) -> tuple[Indices, Indices]:
