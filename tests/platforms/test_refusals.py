@@ -1,9 +1,12 @@
 """A refusal says where."""
 
+# ruff: noqa: F811
+
 import gzip
 
 import pytest
 
+from tests.job.conftest import run_job  # noqa: F401
 from tests.spark.test_parquet import write
 
 MANY = "".join(f"shop {row},{row},2.5\n" for row in range(70_000))
