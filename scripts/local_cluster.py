@@ -118,7 +118,8 @@ class LocalCluster:
             "SPARK_LOCAL_IP": host,
             "SPARK_LOCAL_HOSTNAME": host,
             "SPARK_DAEMON_MEMORY": "256m",
-            "SPARK_DAEMON_JAVA_OPTS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dspark.master.rest.enabled=false",
+            "SPARK_DAEMON_JAVA_OPTS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Dspark.master.rest.enabled=false"
+            " -Dspark.deploy.maxExecutorRetries=-1",
         }
         self._spawn(
             name, [str(SPARK_CLASS), arguments[0], "--host", host, "--webui-port", "0", *arguments[1:]], environment

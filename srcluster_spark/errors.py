@@ -18,6 +18,10 @@ class WorkerError(RuntimeError):
     """A worker failed for a reason other than its data: a missing module, say, or a failing UDF in the input."""
 
 
+class StoreError(RuntimeError):
+    """HDFS, S3 or another store still failed after its client's retries. The same work may succeed later."""
+
+
 class SparkUnavailableError(RuntimeError):
     """Spark could not be started, or its server not reached."""
 
@@ -36,6 +40,10 @@ class UnsureError(Exception):
 
 class ScratchError(Exception):
     """A scratch folder cannot be used from the driver or from some executor. The fit goes on without it."""
+
+    def __init__(self, message: str, may_pass: bool = False) -> None:
+        super().__init__(message)
+        self.may_pass = may_pass
 
 
 class OutOfTimeError(Exception):

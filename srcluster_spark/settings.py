@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike, fspath
-from pathlib import Path
 from typing import Any
 
 from srcluster_spark.errors import InvalidInputError, listed
@@ -39,7 +38,6 @@ ONLY_FOR = {
     "refinePasses": ["kmedian", "kmeans"],
     "effort": ["kmedian", "kmeans"],
     "balance": ["kmedian", "kmeans"],
-    "scratchPath": ["kmedian", "kmeans"],
     "initialModel": ["kmedian", "kmeans"],
 }
 _NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
@@ -52,13 +50,7 @@ _MODEL = Rule(
     ),
 )
 _FOLDER = Rule(
-    "the path of a local or mounted folder",
-    lambda value: (
-        text
-        if (text := TEXT.convert(fspath(value) if isinstance(value, PathLike) else value))
-        and not re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", text)
-        else None
-    ),
+    "the path of a folder", lambda value: TEXT.convert(fspath(value) if isinstance(value, PathLike) else value)
 )
 _LATITUDE, _LONGITUDE = "lat|latitude", "lon|lng|long|longitude"
 
@@ -147,8 +139,9 @@ class Settings:
         "no cluster weighs more than this many times the mean cluster",
     )
     scratch_path: str | None = _setting(
-        None, _FOLDER, "a mounted folder that the driver and all executors reach, for rows between passes", "--scratch"
+        None, _FOLDER, "a folder that the driver and all executors reach, for rows between tasks", "--scratch"
     )
+    evict_stragglers: bool = _setting(False, SWITCH, "have Spark replace a silent executor that holds up the work")
     initial_model: Any = _setting(
         None, _MODEL, "an earlier model or its path: start from it and keep its cluster numbers", "--init-model"
     )
@@ -213,10 +206,6 @@ class Settings:
     @property
     def largest_k(self) -> int:
         return max([self.k, *(self.k_range or [])])
-
-    @property
-    def scratch_folder(self) -> Path | None:
-        return Path(re.sub("^file:(//)?", "", self.scratch_path)) if self.scratch_path else None
 
     @property
     def may_take_passes(self) -> bool:

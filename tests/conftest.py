@@ -4,9 +4,9 @@ from contextlib import contextmanager
 from importlib.metadata import version
 
 import pytest
+from connect_server import connect_server
 from hypothesis import settings
 
-from scripts.connect_server import connect_server
 from tests.data import SHARED
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

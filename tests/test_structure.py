@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections import defaultdict
 from graphlib import TopologicalSorter
 
@@ -64,6 +63,7 @@ def test_files_share_a_name_only_as_the_layers_of_one_algorithm():
 
 
 def test_a_connect_client_installs_the_same_libraries():
+    tomllib = pytest.importorskip("tomllib")
     wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     listed = [line for line in (ROOT / "requirements-client.txt").read_text().splitlines() if line[0] != "#"]
     assert set(wanted) ^ set(listed) == {"pyspark>=3.5,<5", "pyspark-client>=4,<5"}

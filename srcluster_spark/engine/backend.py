@@ -98,3 +98,17 @@ class WholeFeed(Feed):
     @abstractmethod
     def read_all(self, tasks: Mapping[int, Task[R]]) -> dict[int, R]:
         """By split. Waits for Spark."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    format: str  # "delta" or "iceberg"
+    table: str
+    snapshot: str | None  # Delta's version or Iceberg's ID, which has too many digits for a number in JSON
+
+
+@dataclass(frozen=True)
+class Opened:
+    feeds: Sequence[Feed]  # the one to use, and after PyArrow's one to fall back on: Spark's reader of the same splits
+    doubt: str | None  # why Spark's reader is used
+    snapshots: Sequence[Snapshot] = ()

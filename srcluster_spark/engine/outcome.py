@@ -27,6 +27,7 @@ class Recovery:
     cancelled: list[int]  # launched, and not waited for
     weights: list[float] = field(repr=False)  # b, one per worker
     attempts: list[AttemptRecord] = field(repr=False)
+    evicted: list[str] = field(default_factory=list)  # executors, by Spark's IDs
 
     @classmethod
     def of(

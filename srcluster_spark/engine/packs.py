@@ -39,15 +39,20 @@ class Pack:
         receipts = {split: Receipt()} if split < self.splits else {}
         room = 2**31 // self.splits
         spans = with_spans(((split, batch) for batch in batches), receipts, spot_check=self.spot_check)
-        for number, (span, batch) in enumerate(_gathered(spans), start=1):
-            if number == room:
+        for number, group, content in self.packs(spans):
+            if number >= room:
                 raise OverflowError(f"split {split} is too large to shuffle beside {self.splits - 1} others")
-            for group, rows in self.assignment.route(span, self.wanted):
-                if rows.any():
-                    yield group, split * room + number, _as_bytes(keep_rows(batch, rows))
+            yield group, split * room + number, content
         if receipts:
             for group in np.flatnonzero(self.wanted & self.assignment.readers_of(split)).tolist():
                 yield group, split * room, RECEIPT + pickle.dumps(receipts)
+
+    def packs(self, batches: Batches) -> Iterator[tuple[int, int, bytes]]:
+        """Of one split, each with its number, from 1, and its group."""
+        for number, (span, batch) in enumerate(_gathered(batches), start=1):
+            for group, rows in self.assignment.route(span, self.wanted):
+                if rows.any():
+                    yield number, group, _as_bytes(keep_rows(batch, rows))
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,16 @@ class Unpack(Generic[S]):
                 if pack.startswith(RECEIPT):
                     receipts.update(pickle.loads(pack[len(RECEIPT) :]))
                 else:
-                    yield from ((Span(0, 0, len(batch)), batch) for batch in pa.ipc.open_stream(pack))
+                    yield from unpacked(pack)
 
         return Reply.of(self.work, batches(), receipts)
+
+
+def unpacked(packs: bytes | memoryview) -> Batches:
+    """Of one, or of several end to end."""
+    stream = pa.BufferReader(packs)
+    while stream.tell() < len(packs):
+        yield from ((Span(0, 0, len(batch)), batch) for batch in pa.ipc.open_stream(stream))
 
 
 def _gathered(batches: Batches) -> Batches:

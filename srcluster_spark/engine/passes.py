@@ -1,7 +1,6 @@
 """Further passes: all rows once each. Simulated failures do not apply to them."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -15,7 +14,6 @@ from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.scratch import Scratch, Stowed
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Answer, Summarize, Summarizer, Work
-from srcluster_spark.errors import ScratchError
 from srcluster_spark.sources.decoding import RowFormat, common_length
 
 R = TypeVar("R")
@@ -57,11 +55,11 @@ def sum_up(
             total = merge([total, fetch(answer.summary)])
         return total, Pass([replace(answer, summary=None) for answer in found.results], found.complete)
 
-    for parent in source.shared_folders:
-        with suppress(ScratchError), Scratch.within(parent) as scratch:
-            return merged(
-                summarize_all(source, _InScratch(scratch.stow(summarizer), scratch), clock, title), Stowed.fetch
-            )
+    def in_scratch(scratch: Scratch) -> tuple[R, Pass[Answer[None]]]:
+        return merged(summarize_all(source, _InScratch(scratch.stow(summarizer), scratch), clock, title), Stowed.fetch)
+
+    for found in source.scratches.use(in_scratch) if source.sums_in_scratch else []:
+        return found
     return merged(summarize_all(source, summarizer, clock, title), lambda summary: summary)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -10,9 +11,11 @@ from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.layout import Layout, lay_out
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.handover import hand_over
 from srcluster_spark.engine.outcome import Recovery, refusal
+from srcluster_spark.engine.packs import Pack
 from srcluster_spark.engine.passes import common_widths, run_pass
-from srcluster_spark.engine.placement import place
+from srcluster_spark.engine.placement import by_shuffle, by_splits
 from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.source import NO_ROWS, Outcome, Source
 from srcluster_spark.engine.tasks import Answer, Count, Share, Summarize, Summarizer
@@ -91,12 +94,18 @@ class Pipeline:
         if flexible := settings.delta > 0 or settings.deadline is not None:
             entrants = replace(entrants, stand_ins=self._stand_ins, enough=self._enough)
 
-        def work(group: int, share: Share | None) -> Summarize[S]:
+        def work(group: int, share: Share | None = None) -> Summarize[S]:
             return Summarize(summarizer, source.row_format, settings.seed, group, share)
 
         wanted = self._live if flexible else planned
-        routing = place(self.layout.assignment, wanted, work, joins_splits=source.joins_splits)
-        return source.run(entrants, routing, self._clock)
+        assignment = self.layout.assignment
+        if routing := by_splits(assignment, wanted, work, joins_splits=source.joins_splits):
+            return source.run(entrants, routing, self._clock)
+        if source.scratches.serve_shuffles:
+            pack = Pack(assignment, wanted, source.splits, spot_check=False)
+            for outcome in source.scratches.use(partial(hand_over, source, pack, entrants, work, self._clock)):
+                return outcome
+        return source.run(entrants, by_shuffle(assignment, wanted, work), self._clock)
 
     def _stand_ins(self, group: int) -> list[int]:
         if not isinstance(self._columns, Blocks):

@@ -31,12 +31,12 @@ def directly(splits_of: Callable[[int], Sequence[int]], work_of: Callable[[int],
     return lambda feed: Route(feed, splits_of, lambda group: Read(work_of(group), splits_of(group), feed.is_proved))
 
 
-def place(
+def by_splits(
     assignment: Assignment, wanted: Mask, work_of: Callable[[int, Share | None], Work[R]], *, joins_splits: bool
-) -> Routing[R]:
-    """`wanted` (groups,) marks the groups that may be launched.
+) -> Routing[R] | None:
+    """None unless each group that may be launched, as `wanted` (groups,) marks them, can read its own splits.
 
-    Unless the feed joins splits, a group reads for itself only if it holds one whole split.
+    Where the feed does not join splits, it must hold one whole split for that.
     """
     if isinstance(assignment, BlockAssignment) and isinstance(dealing := assignment.dealing, SplitDealing):
         holds, is_shared = assignment.matrix.holds, dealing.splits < dealing.blocks
@@ -45,13 +45,13 @@ def place(
                 lambda group: assignment.splits_of(group, dealing.splits),
                 lambda group: work_of(group, Share(dealing, holds[group]) if is_shared else None),
             )
+    return None
 
-    def shuffled(feed: Feed) -> Route[R]:
-        """With one partition per group: its members would hold the same rows, so they read the same one."""
-        return Route(
-            feed.dealt(Pack(assignment, wanted, feed.splits, feed.is_proved), len(wanted)),
-            lambda group: [group],
-            lambda group: Unpack(work_of(group, None), assignment.splits_of(group, feed.splits)),
-        )
 
-    return shuffled
+def by_shuffle(assignment: Assignment, wanted: Mask, work_of: Callable[[int], Work[R]]) -> Routing[R]:
+    """With one partition per group: its members would hold the same rows, so they read the same one."""
+    return lambda feed: Route(
+        feed.dealt(Pack(assignment, wanted, feed.splits, feed.is_proved), len(wanted)),
+        lambda group: [group],
+        lambda group: Unpack(work_of(group), assignment.splits_of(group, feed.splits)),
+    )

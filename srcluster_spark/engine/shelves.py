@@ -14,25 +14,22 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 import pyarrow as pa
 
-from srcluster_spark.arrays import Indices
 from srcluster_spark.engine.backend import Feed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.packs import RECEIPT
+from srcluster_spark.engine.parcels import Content, Shelf, Sorter, shelves_of, write_parcels
 from srcluster_spark.engine.passes import run_pass
 from srcluster_spark.engine.placement import Route
 from srcluster_spark.engine.race import Entrants
-from srcluster_spark.engine.scratch import File, Scratch, Stowed
+from srcluster_spark.engine.scratch import Scratch, Stowed
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Batches, Reply, with_spans
 from srcluster_spark.errors import OutOfTimeError
 from srcluster_spark.sources.receipts import Receipt
 
 R = TypeVar("R")
-Content = bytes | memoryview
-Sorter = Callable[[Batches], Iterator[tuple[int, bytes]]]  # from rows to parcels, each with its bucket
 Work = Callable[[list[Content], Any], R]  # on a bucket's parcels, with what is the bucket's own
 
 _TITLE = "sorting the rows"
@@ -55,16 +52,10 @@ def in_memory(source: Source, sorter: Sorter, clock: Clock) -> Shelves:
 
 
 def in_files(source: Source, sorter: Sorter, clock: Clock, scratch: Scratch, *, on_driver: bool) -> Shelves:
-    written = _whole_pass(source, partial(_written, sorter, scratch), clock)
-    files = [file for file, _ in written]
-    places = np.concatenate([np.insert(places, 1, number, axis=1) for number, (_, places) in enumerate(written)])
-    places = places[np.argsort(places[:, 0], kind="stable")]
-
-    def shelf(bucket: int) -> _Shelf:
-        own = places[slice(*places[:, 0].searchsorted([bucket, bucket + 1])), 1:]
-        return _Shelf({number: files[number] for number in own[:, 0].tolist()}, own)
-
-    return _InThreads(lambda bucket: shelf(bucket).read()) if on_driver else _InTasks(source, clock, scratch, shelf)
+    shelf = shelves_of(_whole_pass(source, partial(write_parcels, sorter, scratch), clock), scratch)
+    return (
+        _InThreads(lambda bucket: [*shelf(bucket).parcels()]) if on_driver else _InTasks(source, clock, scratch, shelf)
+    )
 
 
 class InShuffle(Shelves):
@@ -103,25 +94,13 @@ class _InThreads(Shelves):
 
 
 @dataclass(frozen=True)
-class _Shelf:
-    files: dict[int, File]
-    places: Indices  # (parcels, 3): the file, the start and the end
-
-    def read(self) -> list[Content]:
-        if len(self.files) > 64:  # each mapping holds a file open
-            return [bytes(self.files[number].view()[start:end]) for number, start, end in self.places.tolist()]
-        views = {number: file.view() for number, file in self.files.items()}
-        return [views[number][start:end] for number, start, end in self.places.tolist()]
-
-
-@dataclass(frozen=True)
 class _InTasks(Shelves):
     """The work and the results go through scratch files too, so the driver holds one result at a time."""
 
     source: Source
     clock: Clock
     scratch: Scratch
-    shelf: Callable[[int], _Shelf]
+    shelf: Callable[[int], Shelf]
 
     def map(self, work: Work[R], own: Mapping[int, Any], title: str) -> Iterator[R]:
         stowed = self.scratch.stow(work)
@@ -129,7 +108,7 @@ class _InTasks(Shelves):
         def task(bucket: int) -> _OnShelf[R]:
             return _OnShelf(stowed, self.shelf(bucket), own[bucket], self.scratch)
 
-        answers = _all_of([*own], self.source.run_errands(_entrants(title, [*own]), task, self.clock))
+        answers = _all_of([*own], self.source.run_errands(_entrants(title, [*own]), task, self.clock).answers)
         stowed.file.delete()
         for answer in answers:
             yield answer.fetch()
@@ -139,13 +118,13 @@ class _InTasks(Shelves):
 @dataclass(frozen=True)
 class _OnShelf(Generic[R]):
     work: Stowed[Work[R]]
-    shelf: _Shelf
+    shelf: Shelf
     own: Any
     scratch: Scratch
 
     def __call__(self, nothing: Iterable[Any]) -> Reply[Stowed[R]]:
         list(nothing)  # Spark reuses only a process that has read to the end
-        return Reply.of(lambda _: self.scratch.stow(self.work.fetch()(self.shelf.read(), self.own)), [], {})
+        return Reply.of(lambda _: self.scratch.stow(self.work.fetch()([*self.shelf.parcels()], self.own)), [], {})
 
 
 @dataclass(frozen=True)
@@ -188,19 +167,6 @@ class _OnPacks:
 
 def _listed(sorter: Sorter, batches: Batches) -> list[tuple[int, bytes]]:
     return list(sorter(batches))
-
-
-def _written(sorter: Sorter, scratch: Scratch, batches: Batches) -> tuple[File, Indices]:
-    """And for each parcel its bucket, start and end."""
-    places: list[tuple[int, int, int]] = []
-
-    def parcels() -> Iterator[bytes]:
-        end = 0
-        for bucket, parcel in sorter(batches):
-            places.append((bucket, end, end := end + len(parcel)))
-            yield parcel
-
-    return scratch.write(parcels()), np.array(places, np.intp).reshape(-1, 3)
 
 
 def _whole_pass(source: Source, work: Callable[[Batches], R], clock: Clock) -> list[R]:

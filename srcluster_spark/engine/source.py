@@ -4,14 +4,14 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from srcluster_spark.coding.layout import default_groups
-from srcluster_spark.engine.backend import Attempt, Feed, RacedFeed, Task, WholeFeed
+from srcluster_spark.engine.backend import Attempt, Opened, RacedFeed, Task, WholeFeed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.placement import Route, Routing
 from srcluster_spark.engine.race import AttemptRecord, Entrants, Race, await_call, log_progress
+from srcluster_spark.engine.scratch import Scratches
 from srcluster_spark.engine.tasks import Reply
 from srcluster_spark.errors import InvalidInputError, RowsChangedError, UnsureError, WorkerError
 from srcluster_spark.sources.decoding import RowFormat
@@ -31,17 +31,15 @@ class Outcome(Generic[R]):
 
 
 class Source:
-    def __init__(
-        self, feed: Feed, row_format: RowFormat, errands: Callable[[], RacedFeed], fallback: Feed | None = None
-    ) -> None:
-        """`fallback` is Spark's reader, for the same splits, where PyArrow's may give way to it.
-
-        `errands` gives a feed of no rows, for tasks that fetch their own.
-        """
+    def __init__(self, opened: Opened, row_format: RowFormat, errands: Callable[[], RacedFeed]) -> None:
+        """`errands` gives a feed of no rows, for tasks that fetch their own."""
+        feed, fallback = opened.feeds[0], next(iter(opened.feeds[1:]), None)
+        self.doubt, self.snapshots = opened.doubt, opened.snapshots
         self._errands = errands
         self.row_format = row_format
         self.warnings: list[str] = []
-        self.shared_folders: list[Path | None] = []  # that the executors were seen to reach; None is a temporary one
+        self.scratches = Scratches()
+        self.sums_in_scratch = False  # what a later pass sends is large, and the executors were seen to share a folder
         self.splits = feed.splits
         self.joins_splits = isinstance(feed, RacedFeed) and feed.joins_splits
         self.groups = default_groups(max(1, feed.splits), feed.size, joins_splits=self.joins_splits)
@@ -68,15 +66,13 @@ class Source:
             if self._fallback is None:
                 raise refusal_of_pyarrow(doubt) if isinstance(doubt, UnsureError) else doubt from None
             log.info("using Spark's reader: %s", doubt)
-            self._feed, self._fallback = self._fallback, None
+            self._feed, self._fallback, self.doubt = self._fallback, None, str(doubt).partition("\n")[0].rstrip(".")
             return self.run(entrants, routing, clock)
         self._compare(replies.answers.values())
-        answers = {group: reply.value for group, reply in replies.answers.items()}
-        return Outcome(answers, replies.winners, replies.attempts)
+        return _values(replies)
 
-    def run_errands(self, entrants: Entrants, task_of: Callable[[int], Task[Reply[R]]], clock: Clock) -> dict[int, R]:
-        replies = _raced(entrants, Route(self._errands(), lambda _: [], task_of), clock)
-        return {group: reply.value for group, reply in replies.answers.items()}
+    def run_errands(self, entrants: Entrants, task_of: Callable[[int], Task[Reply[R]]], clock: Clock) -> Outcome[R]:
+        return _values(_raced(entrants, Route(self._errands(), lambda _: [], task_of), clock))
 
     def _compare(self, replies: Iterable[Reply[R]]) -> None:
         """Rows are dealt by position, so within a pass their order must agree too."""
@@ -90,6 +86,10 @@ class Source:
 
 def refusal_of_pyarrow(doubt: object) -> InvalidInputError:
     return InvalidInputError(f'`reader="pyarrow"` cannot be used: {doubt}.\nUse `reader="auto"`.')
+
+
+def _values(replies: Outcome[Reply[R]]) -> Outcome[R]:
+    return Outcome({group: reply.value for group, reply in replies.answers.items()}, replies.winners, replies.attempts)
 
 
 def _raced(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[R]]:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,14 +51,9 @@ def _moments_for(k: int, batches: Iterable[WeightedPoints], rng: np.random.Gener
 
 
 class Run:
-    def __init__(
-        self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False, nearby: Sequence[Path] = ()
-    ) -> None:
-        """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters.
-
-        `nearby` are folders that the executors may share with the driver.
-        """
-        self.settings, self.clock, self.nearby = settings, clock, nearby
+    def __init__(self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False) -> None:
+        """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters."""
+        self.settings, self.clock = settings, clock
         self.stand_in: WeightedPoints | None = None  # for the rows, where the summaries are points like them
         self._portrays = portrays
         self._sample: Points | None = None

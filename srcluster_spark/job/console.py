@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from srcluster_spark.job.options import as_flags
 from srcluster_spark.job.session import under_spark_submit
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -50,7 +51,7 @@ class _Lines(logging.Handler):
         _, done, total = getattr(record, "progress", (None, 0, 0))
         if done in (0, total) or record.created - self._last > _SECONDS_BETWEEN_LINES:
             self._last = record.created
-            say_on_stderr(f"{time.strftime('%H:%M:%S')} {record.getMessage()}")
+            say_on_stderr(f"{time.strftime('%H:%M:%S')} {as_flags(record.getMessage())}")
 
 
 class _Bars(logging.Handler):
@@ -65,7 +66,7 @@ class _Bars(logging.Handler):
         if not done:
             self.close()
         if title is None:
-            say_on_stderr(record.getMessage())
+            say_on_stderr(as_flags(record.getMessage()))
             return
         if self._bar is None:
             columns, rows = shutil.get_terminal_size()  # tqdm alone shows nothing on a terminal that reports no size

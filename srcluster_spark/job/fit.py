@@ -18,8 +18,9 @@ from srcluster_spark.job.report import build_report, closing_lines, movement
 from srcluster_spark.job.tables import model_table
 from srcluster_spark.ml.for_jobs import fit_for_report, learnt_by, load_model_of
 from srcluster_spark.ml.persistence import stored_files
-from srcluster_spark.spark.paths import checkpoint_folder
+from srcluster_spark.spark.watching import watching
 from srcluster_spark.storage.publishing import publish, require_writable
+from srcluster_spark.storage.replacing import SUCCESS
 
 
 def run_fit(spark: SparkSession, options: Options) -> str:
@@ -27,24 +28,25 @@ def run_fit(spark: SparkSession, options: Options) -> str:
     algorithm, overwrite, clock = options["algorithm"], options["overwrite"], Clock.start(options["deadline"])
     locate = partial(readable, spark)
     output, inputs = fit_output(spark, options["output"]), [locate(options["input"])]
-    check_output(output, FIT, inputs, overwrite=overwrite)
+    check = partial(check_output, output, FIT, inputs, overwrite=overwrite)
+    check()
     require_writable(output)
     earlier = options["init-model"] and load_model_of(algorithm, locate(options["init-model"]))
 
     columns = options["columns"] or (earlier and earlier.getFeaturesCols())
     request = Request([*(columns or []), options["weight-column"] or ""], clock=clock)
-    with showing_progress():
+    with showing_progress(), watching(spark, evicts=options["evict-stragglers"]) as evicted:
         table = read_input(spark, options, request)
         columns, left_out = (columns, []) if columns else table.default_features(options["weight-column"])
         params, is_exact = options.params | {"featuresCols": columns}, not options["estimate-cost"]
-        nearby = [*filter(None, [(here := output.local_path()) and here.parent]), *checkpoint_folder(spark)]
+        nearby = output.parents()[:1]
         with placing_faults(table, clock):
             model, fit = fit_for_report(
                 algorithm, params, table.frame, clock, locate, exact_cost=is_exact, nearby=nearby
             )
 
     report = build_report(options, columns, fit, clock.now())
-    report["warnings"][:0] = [*table.warnings, *left_out]
+    report["warnings"][:0] = [*table.warnings, *left_out, *evicted.values()]
     if earlier:
         report["movement"] = movement(learnt_by(earlier), learnt_by(model), on_earth=fit.shape.objective.on_earth)
     files = {f"model/{name}": content for name, content in stored_files(model, spark).items()}
@@ -54,9 +56,8 @@ def run_fit(spark: SparkSession, options: Options) -> str:
     except Exception as error:  # noqa: BLE001 (a chart is not worth an hour's fit)
         report["warnings"].append(f"report.html could not be drawn ({error!r}). The model and report.json are whole.")
     files["report.json"] = json.dumps(report, indent=2).encode() + b"\n"
-    with publish(output, overwrite=overwrite) as staged:
-        staged.write_all({**files, "_SUCCESS": b""})
-        check_output(output, FIT, inputs, overwrite=overwrite)  # another run may have finished meanwhile
+    with publish(output, overwrite=overwrite, check=check) as staged:
+        staged.write_all({**files, SUCCESS: b""})
     for warning in report["warnings"]:
         say_on_stderr(f"warning: {warning}")
     return closing_lines(report)

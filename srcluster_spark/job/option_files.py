@@ -1,19 +1,24 @@
-"""The files that options name: the TOML config, and a user's assignment matrix. Both are local to the driver."""
+"""The files that options name: the TOML config, and a user's assignment matrix."""
 
 import difflib
 import re
-import tomllib
-from pathlib import Path
+import sys
 from typing import Any
 
 from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.job.early_files import before_spark
 from srcluster_spark.job.input.text.encoding import decode_text
 from srcluster_spark.rules import whole_number
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 CONFIG_VERSION = 1
 
 
-def read_config(path: Path, keys: list[str]) -> dict[str, Any]:
+def read_config(path: str, keys: list[str]) -> dict[str, Any]:
     try:
         config = tomllib.loads(_read_text(path, "--config"))
     except tomllib.TOMLDecodeError as error:
@@ -29,7 +34,7 @@ def read_config(path: Path, keys: list[str]) -> dict[str, Any]:
     return config
 
 
-def read_matrix(path: Path) -> list[list[int]]:
+def read_matrix(path: str) -> list[list[int]]:
     matrix = []
     for number, line in enumerate(_read_text(path, "--assignment").splitlines(), start=1):
         cells = [cell.strip('"') for cell in re.split(r"\s*[,;]\s*|\s+", line.strip().rstrip(",; \t"))]
@@ -44,8 +49,9 @@ def read_matrix(path: Path) -> list[list[int]]:
     return matrix
 
 
-def _read_text(path: Path, flag: str) -> str:
+def _read_text(path: str, flag: str) -> str:
     try:
-        return re.sub(r"\r\n?", "\n", decode_text(path.read_bytes()))
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {flag} {path}: {error.strerror}.") from None
+        content = before_spark(path).read()
+    except InvalidInputError as error:
+        raise InvalidInputError(str(error).replace("cannot read", f"cannot read {flag}", 1)) from None
+    return re.sub(r"\r\n?", "\n", decode_text(content))

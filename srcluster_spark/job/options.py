@@ -4,7 +4,6 @@ import argparse
 import datetime
 import re
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NoReturn
 
 from srcluster_spark.errors import InvalidInputError
@@ -36,13 +35,16 @@ def _of_settings() -> dict[str, Option]:
         options["k"], default=None, meaning=f"{options['k'].meaning} (or --k-range, --variance-share)"
     )
     options["affine"] = Option("--linear", SWITCH, "subspaces and PCA pass through the origin", False, "affine")
+    options["evictStragglers"] = replace(
+        options["evictStragglers"], default=True, param=None
+    )  # the job keeps the watch
     options["initialModel"] = replace(options["initialModel"], rule=TEXT)
     columns, matrix = options["featuresCols"], options["assignment"]
     options["featuresCols"] = replace(columns, meaning=f"{columns.meaning} (default: all but the weight column)")
     options["assignment"] = replace(
         matrix,
         meaning=f"{matrix.meaning}, as a CSV file without a header",
-        rule=replace(matrix.rule, from_text=lambda path: read_matrix(Path(path))),
+        rule=replace(matrix.rule, from_text=read_matrix),
     )
     return options
 
@@ -75,12 +77,13 @@ _SERVER = Rule(
     "the address of a Spark Connect server, such as sc://host:15002",
     lambda value: value if isinstance(value, str) and re.match(r"sc://[^/;]", value) else None,
 )
-_FORMATS = ("parquet", "orc", "json", "libsvm", "csv", "table")
+_FORMATS = ("parquet", "orc", "json", "libsvm", "csv", "delta", "iceberg", "table")
 _OF_SETTINGS = _of_settings()
 _PATHS = [
     Option("--input", TEXT, "a file, folder, glob or catalog table", required=True),
     Option("--output", TEXT, "the folder to write", required=True),
 ]
+_STATUS_FILE = Option("--status-file", TEXT, "a file for how this very run ended, which srcluster status reads")
 _COMMON = [
     Option("--format", one_of(*_FORMATS), f"of the input: {', '.join(_FORMATS)} (default: detected)"),
     Option("--delimiter", _DELIMITER, "text: comma, semicolon, tab, bar, space, or a character (default: detected)"),
@@ -93,6 +96,7 @@ _COMMON = [
     Option("--date", Rule("a date such as 2026-01-31", _as_date), "what {date} in a path stands for (default: today)"),
     Option("--master", TEXT, "Spark's master (default: spark-submit's, or else local[*])"),
     Option("--remote", _SERVER, "a Spark Connect server, sc://HOST:PORT (default: SPARK_REMOTE, if set)"),
+    _STATUS_FILE,
     Option("--spark-log", one_of("off", "error", "warn", "info", "debug"), "show Spark's own log from this level"),
 ]
 OPTIONS = {
@@ -111,9 +115,11 @@ OPTIONS = {
         ),
         replace(_OF_SETTINGS["handleInvalid"], default=None, meaning="error, or skip: give nulls (default: as fitted)"),
         Option("--output-format", one_of("parquet", "orc", "json", "csv"), "parquet, orc, json or csv", "parquet"),
+        _OF_SETTINGS["evictStragglers"],
         Option("--partition-output", SWITCH, "write one folder per cluster, prediction=N", default=False),
         *_COMMON,
     ],
+    "status": [replace(_STATUS_FILE, meaning="the file that the run was given", required=True)],
     "plan": [
         replace(_OF_SETTINGS["workers"], meaning="number of workers"),
         _of_plan("--straggler-rate", "stragglerRate", "each worker is lost with this chance"),
@@ -164,8 +170,14 @@ def add_flags(parser: argparse.ArgumentParser, command: str) -> None:
 
 def check_options(flags: argparse.Namespace) -> Options:
     known = {option.key: option for option in OPTIONS[flags.command]}
-    given = read_config(Path(flags.config), list(known)) if flags.config else {}
+    given = read_config(flags.config, list(known)) if flags.config else {}
     given |= {key: value for key, value in vars(flags).items() if key in known and value is not None}
+    for key, value in given.items():
+        if key != "remote" and isinstance(value, str) and re.match(r"[\w+.-]+://[^/@:]*:[^@]*@", value):
+            raise InvalidInputError(
+                f"the path of {known[key].flag} holds a key, which would show in logs and reports.\n"
+                "Give keys as Spark properties, such as spark.hadoop.fs.s3a.secret.key."
+            )
     values = {key: option.default for key, option in known.items()}
     for key, value in given.items():
         rule = known[key].rule
@@ -176,10 +188,10 @@ def check_options(flags: argparse.Namespace) -> Options:
     if missing:
         raise InvalidInputError(f"missing {', '.join(missing)}.\nSee srcluster {flags.command} --help.")
 
-    if flags.command == "plan":
+    if flags.command in ("plan", "status"):
         return Options(flags.command, values)
     values["date"] = values["date"] or datetime.date.today().isoformat()
-    for key in values.keys() & {"input", "output", "model", "init-model"}:
+    for key in values.keys() & {"input", "output", "model", "init-model", "status-file", "scratch"}:
         values[key] = values[key] and _with_date(values[key], datetime.date.fromisoformat(values["date"]))
     options = Options(flags.command, values)
     settings = Settings.from_params(options.params)

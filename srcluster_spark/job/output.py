@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.storage.locations import Location, WritableLocation
-from srcluster_spark.storage.publishing import restore
+from srcluster_spark.storage.replacing import top_names, visible, was_cut_short
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,16 @@ def check_output(output: Location, result: Result, inputs: list[Location], *, ov
                 "this machine sees too.\nChoose another --output, or remove it."
             )
         return
-    restore(output)
-    names = output.names() if output.exists() else []
+    names = top_names(visible(output)) if output.exists() else []
     if not names:
         return
-    if not _has_marker(output / result.marker):
+    is_whole = not was_cut_short(output)  # what a dead run left is nobody's result
+    if is_whole and not _has_marker(output / result.marker):
         raise InvalidInputError(
             f"{output.text} already exists and is not a result of srcluster {result.command}, so not even --overwrite "
             "replaces it.\nChoose another --output."
         )
-    if not overwrite:
+    if is_whole and not overwrite:
         raise InvalidInputError(
             f"{output.text} already exists. Pass --overwrite to replace it, or choose another --output."
         )

@@ -9,14 +9,14 @@ from pyspark.sql import SparkSession
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.spark.paths import locate
 from srcluster_spark.spark.sessions import is_connect
-from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation
+from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation, is_url
 
 
 def input_path(spark: SparkSession, path: str) -> str:
     """Spark reads it. A relative path starts from this program's folder, if the server sees the same there."""
     if (here := _on_this_machine(spark, path)) and here.matches() and locate(spark, here.address).matches():
         return here.address
-    return path
+    return locate(spark, path).address if re.match(r"[^/]*:(?!/)", path) and not is_connect(spark) else path
 
 
 def readable(spark: SparkSession, path: str) -> Location:
@@ -52,4 +52,4 @@ def predict_output(spark: SparkSession, path: str) -> Location:
 
 def _on_this_machine(spark: SparkSession, path: str) -> LocalLocation | None:
     """Only under Connect: a classic driver is on this machine anyway, and knows Hadoop's default file system."""
-    return LocalLocation(path) if is_connect(spark) and not re.match(r"(?!file:)[a-zA-Z][\w+.-]*:/", path) else None
+    return LocalLocation(path) if is_connect(spark) and not is_url(path) else None

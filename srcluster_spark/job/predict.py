@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from pyspark.ml.functions import vector_to_array
@@ -12,7 +13,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from srcluster_spark import __version__
-from srcluster_spark.errors import InvalidInputError, listed
+from srcluster_spark.errors import InvalidInputError, WorkerError, listed
 from srcluster_spark.job.console import say_on_stderr, showing_progress
 from srcluster_spark.job.input.faults import placing_faults
 from srcluster_spark.job.input.reading import read_input
@@ -25,10 +26,12 @@ from srcluster_spark.job.tables import inert
 from srcluster_spark.ml.for_jobs import feature_columns, set_params
 from srcluster_spark.ml.loading import load_any_model
 from srcluster_spark.spark.columns import is_vector
-from srcluster_spark.spark.explaining import plain_errors
 from srcluster_spark.spark.quoting import quoted
-from srcluster_spark.storage.locations import WritableLocation
-from srcluster_spark.storage.publishing import publish
+from srcluster_spark.spark.sessions import launcher_for, supervised
+from srcluster_spark.spark.watching import watching
+from srcluster_spark.storage.locations import Location, WritableLocation, unglobbed
+from srcluster_spark.storage.publishing import publish, require_writable
+from srcluster_spark.storage.replacing import SUCCESS
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +43,10 @@ def run_predict(spark: SparkSession, options: Options) -> str:
         predict_output(spark, options["output"]),
         [readable(spark, options[key]) for key in ("input", "model")],
     )
-    check_output(output, PREDICT, inputs, overwrite=overwrite)
+    check = partial(check_output, output, PREDICT, inputs, overwrite=overwrite)
+    check()
+    if isinstance(output, WritableLocation):
+        require_writable(output)
     model = load_any_model(inputs[1])
     is_pca = model.hasParam("outputCol")
     if is_pca and options["partition-output"]:
@@ -48,10 +54,14 @@ def run_predict(spark: SparkSession, options: Options) -> str:
     set_params(model, options.params)
     request = Request(feature_columns(model), keep_originals=True, width=model.numFeatures)
 
-    counts = Observation()
     # What only a Connect server sees is written in place, and Spark's own _SUCCESS says that it is whole.
-    staging = publish(output, overwrite=overwrite) if isinstance(output, WritableLocation) else nullcontext(output)
-    with showing_progress(), staging as staged:
+    with (
+        showing_progress(),
+        publish(output, overwrite=overwrite, check=check)
+        if isinstance(output, WritableLocation)
+        else nullcontext(output) as staged,
+        watching(spark, evicts=options["evict-stragglers"]) as evicted,
+    ):
         table = read_input(spark, options, request)
         predicted, distance = (_free_name(name, table.frame.columns) for name in ("prediction", "distance"))
         names = {"outputCol": predicted, "reconstructionCol": None} if is_pca else {"predictionCol": predicted}
@@ -64,12 +74,20 @@ def run_predict(spark: SparkSession, options: Options) -> str:
             prediction = sql.when(prediction.isNotNull(), vector_to_array(prediction))
         passed = table.passed_through(Request() if kind == "csv" else request)
         losses = [sql.count_if(rows).alias(f"loss{index}") for index, rows in enumerate(table.losses.values())]
-        result = labelled.observe(counts, sql.count("*").alias("rows"), sql.count(distance).alias("labelled"), *losses)
-        result = result.select(*passed, prediction.alias(predicted), distance)
+        measures = [sql.count("*").alias("rows"), sql.count(distance).alias("labelled"), *losses]
+
+        def write() -> dict[str, Any]:
+            observation = Observation()
+            result = labelled.observe(observation, *measures).select(*passed, prediction.alias(predicted), distance)
+            _write(result, kind, staged, folders)
+            if evicted:
+                _require_all_rows(spark, kind, staged, observation.get["rows"])
+            return observation.get
+
         log.info("labelling the rows")
-        with placing_faults(table, request.clock), plain_errors():
-            _write(result, kind, staged.text, folders)
-        rows, skipped = counts.get["rows"], counts.get["rows"] - counts.get["labelled"]
+        with placing_faults(table, request.clock):
+            counts = supervised(launcher_for(spark), write, "labelling the rows", request.clock, copies=False)
+        rows, skipped = counts["rows"], counts["rows"] - counts["labelled"]
         marker = {
             "format_version": FORMAT_VERSION,
             "srcluster_version": __version__,
@@ -77,10 +95,10 @@ def run_predict(spark: SparkSession, options: Options) -> str:
             "rows_skipped": skipped,
         }
         if isinstance(staged, WritableLocation):
-            about = json.dumps(marker | {"model": options["model"]}).encode()
-            staged.write_all({PREDICT.marker: about, "_SUCCESS": b""})
-            check_output(output, PREDICT, inputs, overwrite=overwrite)
-    for warning in [*table.warnings, *(text for index, text in enumerate(table.losses) if counts.get[f"loss{index}"])]:
+            about = json.dumps(marker | {"model": options["model"], "evicted": list(evicted)}).encode()
+            staged.write_all({PREDICT.marker: about, SUCCESS: b""})
+    lost = [text for index, text in enumerate(table.losses) if counts[f"loss{index}"]]
+    for warning in [*table.warnings, *lost, *evicted.values()]:
         say_on_stderr(f"warning: {warning}")
     facts = {
         "rows": f"{rows:,}" + f" ({skipped:,} skipped, with a null prediction)" * bool(skipped),
@@ -104,9 +122,10 @@ def _by_cluster(frame: DataFrame, column: str) -> DataFrame:
     return frame.hint("rebalance", column) if is_adaptive else frame.repartition(column)
 
 
-def _write(result: DataFrame, kind: str, path: str, folders: list[str]) -> None:
+def _write(result: DataFrame, kind: str, output: Location, folders: list[str]) -> None:
+    path, mode = output.text, "append" if isinstance(output, WritableLocation) else "error"  # a staged one is empty
     if kind != "csv":
-        result.write.format(kind).save(path, partitionBy=folders or None, ignoreNullFields=False)
+        result.write.format(kind).mode(mode).save(path, partitionBy=folders or None, ignoreNullFields=False)
         return
     columns: list[Column] = []
     for field in result.schema:
@@ -122,4 +141,12 @@ def _write(result: DataFrame, kind: str, path: str, folders: list[str]) -> None:
         "ignoreLeadingWhiteSpace": False,
         "ignoreTrailingWhiteSpace": False,
     }
-    result.select(columns).write.format("csv").options(**plain).save(path, partitionBy=folders or None)
+    result.select(columns).write.format("csv").mode(mode).options(**plain).save(path, partitionBy=folders or None)
+
+
+def _require_all_rows(spark: SparkSession, kind: str, output: Location, rows: int) -> None:
+    """An evicted executor may have woken before it died, and put its hand into the commit."""
+    options = {"header": "true", "multiLine": "true", "escape": '"', "lineSep": "\n"} if kind == "csv" else {}
+    reader = spark.read.format("text" if kind == "json" else kind).options(recursiveFileLookup=True, **options)
+    if rows and (found := reader.load(unglobbed(output.text)).count()) != rows:
+        raise WorkerError(f"after an eviction, {found:,} rows were written in place of {rows:,}.\nRun it again.")

@@ -35,6 +35,8 @@ def build_report(options: Options, columns: list[str], fit: Fit, seconds: float)
         "columns": columns,
         "features": features,
         "reader": fit.source.reader,
+        "reader_reason": fit.source.doubt and as_flags(fit.source.doubt),
+        "snapshots": [*map(asdict, fit.source.snapshots)],
         "cost": known.tally.cost,
         "cost_kind": known.kind,
         "cost_measure": fit.shape.objective.value,
@@ -124,6 +126,10 @@ def closing_lines(report: Report) -> str:
         facts["explained"] = f"{percent(min(1, sum(report['explained_variance']) + 1e-12))} of the variance"
     if report["movement"]:
         facts["moved"] = farthest_move(report)
+    if report["snapshots"]:
+        facts["snapshot"] = listed(f"{each['snapshot']} of {each['table']}" for each in report["snapshots"])
+    if recovery["evicted"]:
+        facts["evicted"] = f"executor{'s' * (len(recovery['evicted']) > 1)} {listed(recovery['evicted'])}"
     facts["output"] = report["settings"]["output"]
     facts["report"] = f"{facts['output'].rstrip('/')}/report.html"
     title = f"{report['algorithm']}, k = {report['k']}, done in {report['seconds']:.1f} s"

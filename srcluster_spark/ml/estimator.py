@@ -5,11 +5,11 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
+from typing_extensions import Self
 
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.source import Source
@@ -20,8 +20,10 @@ from srcluster_spark.ml.model import FittedModel, Learnt
 from srcluster_spark.ml.persistence import Stored
 from srcluster_spark.ml.summary import TrainingSummary
 from srcluster_spark.spark.opening import Needs, over_rows
-from srcluster_spark.spark.paths import checkpoint_folder, locate
-from srcluster_spark.spark.sessions import is_missing_call, require_frame
+from srcluster_spark.spark.paths import locate
+from srcluster_spark.spark.scratch_folders import scratches_for
+from srcluster_spark.spark.sessions import is_connect, is_missing_call, require_frame
+from srcluster_spark.spark.watching import watching
 from srcluster_spark.storage.locations import Location
 
 M = TypeVar("M", bound=FittedModel)
@@ -46,9 +48,9 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         settings.check_for(self._algorithm)
         require_frame(dataset)
         spark = dataset.sparkSession
-        fit = self._run(
-            dataset, Clock.start(settings.deadline), partial(locate, spark), nearby=checkpoint_folder(spark)
-        )
+        fit = self._run(dataset, Clock.start(settings.deadline), partial(locate, spark))
+        if settings.evict_stragglers and is_connect(spark):
+            fit.warnings.append("`evictStragglers` had no effect: a Spark Connect client cannot reach the executors.")
         for message in fit.warnings:
             warnings.warn(message, ResultWarning, stacklevel=3)
         return self.copy()._summarized(dataset, fit)
@@ -61,17 +63,20 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         *,
         portrays: bool = False,
         exact_cost: bool = False,
-        nearby: Sequence[Path] = (),
+        nearby: Sequence[str] = (),
     ) -> Fit:
         settings, method = self._settings(), self._method(locate)
 
         def fit(source: Source) -> Fit:
-            found = method(Run(source, settings, clock, portrays=portrays, nearby=nearby))
+            source.scratches = scratches_for(dataset.sparkSession, settings.scratch_path, nearby)
+            found = method(Run(source, settings, clock, portrays=portrays))
             return found.evaluated(clock) if exact_cost else found
 
         several = exact_cost or settings.standardize or settings.refine_passes > 0 or settings.may_take_passes
         needs = Needs(settings.reader, several_passes=several)
-        return over_rows(dataset, row_format(settings), needs, clock, fit)
+        with watching(dataset.sparkSession, evicts=settings.evict_stragglers) as evicted:
+            found = over_rows(dataset, row_format(settings), needs, clock, fit)
+        return replace(found, recovery=replace(found.recovery, evicted=list(evicted)))
 
     def _summarized(self, dataset: DataFrame, fit: Fit) -> M:
         model, is_pca = self._model(fit), fit.spectrum is not None
@@ -87,6 +92,10 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
 
     def _evaluate(self, dataset: DataFrame, fit: Fit) -> tuple[Evaluation, str | None]:
         """The exact cost after the fit has ended, and perhaps a warning."""
+        with watching(dataset.sparkSession, evicts=self._settings().evict_stragglers):
+            return self._evaluate_on_any_rows(dataset, fit)
+
+    def _evaluate_on_any_rows(self, dataset: DataFrame, fit: Fit) -> tuple[Evaluation, str | None]:
         clock, warning = Clock.start(self._settings().deadline), None
         try:
             return fit.evaluated(clock).known, None

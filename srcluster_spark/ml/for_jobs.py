@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -26,7 +25,7 @@ def fit_for_report(
     locate: Callable[[str], Location],
     *,
     exact_cost: bool,
-    nearby: Sequence[Path],
+    nearby: Sequence[str],
 ) -> tuple[FittedModel, Fit]:
     """The fit comes with what describes its clusters."""
     estimator: ResilientEstimator[Any] = _BY_NAME[algorithm](**params)

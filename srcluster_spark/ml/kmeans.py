@@ -3,9 +3,10 @@
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any
 
 from pyspark.sql import DataFrame
+from typing_extensions import Unpack
 
 from srcluster_spark.ml.clustering import CenterEstimator, CenterModel
 from srcluster_spark.ml.params import CenterArguments, WithAccessors, plain_param

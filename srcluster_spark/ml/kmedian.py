@@ -1,6 +1,6 @@
 """k-median: the centers with the least sum of Euclidean distances."""
 
-from typing import Unpack
+from typing_extensions import Unpack
 
 from srcluster_spark.ml.clustering import CenterEstimator, CenterModel
 from srcluster_spark.ml.params import CenterArguments

@@ -1,7 +1,6 @@
 """Opens a stored model of any kind."""
 
 import os
-import re
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -14,7 +13,7 @@ from srcluster_spark.ml.pca import PCA
 from srcluster_spark.ml.persistence import load_from, model_folder, stored_class, stored_name
 from srcluster_spark.ml.subspaces import SubspaceClustering
 from srcluster_spark.spark.paths import locate
-from srcluster_spark.storage.locations import LocalLocation, Location
+from srcluster_spark.storage.locations import LocalLocation, Location, is_url
 
 ESTIMATORS: list[Any] = [KMedian, KMeans, PCA, SubspaceClustering]
 
@@ -26,8 +25,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     that is not on this machine while a session is active.
     """
     text, session = os.fspath(path), SparkSession.getActiveSession()
-    is_url = re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", text)
-    if not is_url and (session is None or LocalLocation(text).exists()):
+    if not is_url(text) and (session is None or LocalLocation(text).exists()):
         return load_any_model(LocalLocation(text))
     return load_any_model(locate(session or SparkSession.builder.getOrCreate(), text))
 

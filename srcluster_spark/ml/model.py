@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.ml import Model
 from pyspark.ml.util import HasTrainingSummary
 from pyspark.sql import DataFrame
+from typing_extensions import Self
 
 from srcluster_spark.arrays import Matrix, Points, Vector, WeightedPoints
 from srcluster_spark.engine.clock import Clock

@@ -1,9 +1,10 @@
 """The Params that estimators share with their models, and their getters and setters."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 from pyspark.ml.param import Param, Params, shared
+from typing_extensions import Self
 
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.settings import SETTINGS, Settings
@@ -18,6 +19,8 @@ class FitArguments(TypedDict, total=False):
     handleInvalid: str
     standardize: bool
     reader: str
+    scratchPath: str | None
+    evictStragglers: bool
     seed: int | None
     workers: int | None
     replication: float
@@ -50,7 +53,6 @@ class CenterArguments(ClusteringArguments, total=False):
     refinePasses: int
     effort: str
     balance: float | None
-    scratchPath: str | None
     initialModel: Any
 
 
@@ -158,6 +160,8 @@ class FitParams(WithAccessors):
     handleInvalid = setting_param("handleInvalid")
     standardize = setting_param("standardize")
     reader = setting_param("reader")
+    scratchPath = setting_param("scratchPath")
+    evictStragglers = setting_param("evictStragglers")
     seed = setting_param("seed")
     workers = setting_param("workers")
     replication = setting_param("replication")
@@ -190,5 +194,4 @@ class CenterParams(ClusteringParams):
     refinePasses = setting_param("refinePasses")
     effort = setting_param("effort")
     balance = setting_param("balance")
-    scratchPath = setting_param("scratchPath")
     initialModel = setting_param("initialModel")

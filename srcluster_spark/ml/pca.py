@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar
 
 import numpy as np
 from pyspark.ml import feature
 from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.sql import DataFrame
+from typing_extensions import Unpack
 
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.fits.pca import fit_pca

@@ -3,17 +3,19 @@
 A classic driver writes and reads both itself, so neither waits for an executor. docs/formats.md describes them.
 """
 
+import hashlib
 import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
+from typing_extensions import Self
 
 from srcluster_spark import __version__
 from srcluster_spark.arrays import Matrix
@@ -22,10 +24,12 @@ from srcluster_spark.ml.params import WithAccessors
 from srcluster_spark.spark.paths import locate
 from srcluster_spark.storage.locations import Location, WritableLocation
 from srcluster_spark.storage.publishing import publish
+from srcluster_spark.storage.replacing import SUCCESS, lacks_marker, was_cut_short
 
 FORMAT_VERSION = 2  # which adds the column `price`. What has none is stored as version 1
 _METADATA = "metadata/part-00000"
 _DATA = "data/part-00000.parquet"
+_DIGEST = "dataDigest"
 _EARLIER = "initialModel"  # the Param, and the folder of one that is a model and no path
 
 
@@ -71,6 +75,7 @@ def stored_files(instance: Stored, spark: SparkSession) -> dict[str, bytes]:
     if state := instance._state():
         metadata["model"], table = state
         metadata["formatVersion"] = FORMAT_VERSION if "price" in table.column_names else 1
+        metadata[_DIGEST] = _digest(table)
         sink = pa.BufferOutputStream()
         pq.write_table(table, sink)
         files[_DATA] = sink.getvalue().to_pybytes()
@@ -102,7 +107,24 @@ def from_table(table: pa.Table) -> dict[str, Matrix]:
 
 def model_folder(location: Location) -> Location:
     """A model's own folder, from that or from the job's output."""
-    return location / "model" if _part(location / "model", _METADATA) else location
+    inner = location / "model" if _part(location / "model", _METADATA) else None
+    # A job that wrote the digest wrote its marker last. An earlier release's result may have been copied without it.
+    is_unmarked = inner and lacks_marker(location, "report.json") and _DIGEST in _metadata(inner)
+    if is_unmarked or was_cut_short(location):
+        raise InvalidInputError(
+            f"{location.text} is not a whole result: it has no {SUCCESS}. A run is writing it, or died while it did.\n"
+            "Wait for that run, or fit the model again."
+        )
+    return inner or location
+
+
+def _digest(table: pa.Table) -> str:
+    """Of the values, which are the same whoever writes the file."""
+    digest = hashlib.sha256()
+    for name, array in sorted(from_table(table).items()):
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+    return digest.hexdigest()
 
 
 def _part(folder: Location, name: str) -> Location | None:
@@ -140,6 +162,9 @@ def load_from(location: Location, kind: type[S]) -> S:
         data = None
         if "model" in metadata:
             data = pq.ParquetFile(pa.BufferReader((_part(folder, _DATA) or folder / _DATA).read())).read()
+            is_own = metadata[_DIGEST] == _digest(data) if _DIGEST in metadata else metadata == _metadata(folder)
+            if not is_own:
+                raise ValueError("its data and its metadata are of different models")
         instance = kind._from_state(metadata.get("model", {}), data)
         instance._resetUid(metadata["uid"])
         instance._setDefault(**metadata["defaultParamMap"])
@@ -175,7 +200,7 @@ class _Writer(MLWriter):
     def save(self, path: str) -> None:
         # MLWriter.save would delete the earlier model before the new one is written.
         target = locate(self.sparkSession, str(path))
-        if target.exists() and not self.shouldOverwrite:
+        if target.exists() and not (self.shouldOverwrite or was_cut_short(target)):
             raise InvalidInputError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
         files = stored_files(self._instance, self.sparkSession)
         if isinstance(target, WritableLocation):

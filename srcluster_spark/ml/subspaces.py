@@ -1,7 +1,9 @@
 """(r, k)-subspace clustering: the k flats of dimension r with the least sum of squared distances."""
 
 from collections.abc import Callable
-from typing import NoReturn, Unpack
+from typing import NoReturn
+
+from typing_extensions import Unpack
 
 from srcluster_spark.arrays import Matrix, Vector
 from srcluster_spark.errors import InvalidInputError

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,8 @@ class TrainingSummary:
         self.recovery: Recovery = fit.recovery
         self.guarantee: Guarantee = fit.guarantee
         self.reader: str = fit.source.reader  # "pyarrow" or "spark"
+        self.readerReason: str | None = fit.source.doubt  # why it is Spark's
+        self.snapshots: list[dict[str, str | None]] = [*map(asdict, fit.source.snapshots)]  # of Delta and Iceberg
         self.k = k
         self.numIter: int = fit.passes  # over the rows
         self.featuresCol, self.predictionCol = columns

@@ -1,21 +1,22 @@
 """Reads a task's Parquet splits with PyArrow, to the rows that Spark would give. Runs on the workers, without Spark."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pyarrow as pa
 
 from srcluster_spark.errors import UnsureError
 from srcluster_spark.sources import arrow
+from srcluster_spark.sources.conditions import Condition, bounds_of
+from srcluster_spark.sources.parquet_files import Footer, doubting, opened
+from srcluster_spark.sources.stores import Spot
 
 _BATCH_CELLS = 1 << 17  # a megabyte, which stays in the cache
 _LEAST_ROWS = 2048  # of plain columns, each of which costs some microseconds per batch
-_BUFFER_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -23,18 +24,27 @@ class Piece:
     """A range of a file's bytes, as Spark planned it."""
 
     split: int
-    uri: str
+    spot: Spot
     start: int
     length: int
     file_size: int
     constants: dict[str, float | None]  # the partition columns that are wanted
+    footer: Footer | None = None  # where the driver has fetched it
 
 
 @dataclass(frozen=True)
 class Wanted:
     name: str
+    key: str | int  # its name in the files, or its field ID
     stored: pa.DataType  # what Spark expects the file to hold
     given: pa.DataType  # what the task gets
+
+
+@dataclass(frozen=True)
+class Filter:
+    condition: Condition
+    columns: list[Wanted]
+    trusts_statistics: bool
 
 
 @dataclass(frozen=True)
@@ -43,32 +53,23 @@ class FromParquet:
     columns: list[Wanted]
     vector_parts: list[int]  # for each column of the task: how many of those it is a vector of, or 0 for one as it is
     match_case: bool
+    where: Filter | None = None
 
     def __call__(self, frames: Iterable[bytes]) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """Whatever goes wrong is left to Spark's reader, which then either reads the file or says why not."""
         list(frames)  # there are none, but Spark reuses only a process that has read to their end
         for piece in self.pieces:
-            try:
+            with doubting(piece.spot):
                 for batch in self._read(piece):
                     yield piece.split, batch
-            except (pa.ArrowException, OSError, ImportError, UnsureError) as error:
-                cause = str(error).strip().partition("\n")[0].rstrip(".")
-                raise UnsureError(f"{unquote(piece.uri)}: {cause}") from None
 
     def _read(self, piece: Piece) -> Iterator[pa.RecordBatch]:
-        from pyarrow.parquet import ParquetFile  # noqa: PLC0415 (only this reader pays for it)
-
-        with _open(piece.uri) as stream:
-            if stream.size() != piece.file_size:
-                raise UnsureError("it has changed since it was listed")
-            # With a buffer, a row group is streamed page by page, however large it is.
-            file = ParquetFile(stream, buffer_size=max(1 << 16, _BUFFER_BYTES // len(self.columns)), pre_buffer=False)
-            if file.metadata.serialized_size != _footer_size(stream):
-                # A signature follows the footer. PyArrow would abort the process at the first encrypted column.
-                raise UnsureError("it has encrypted columns")
+        with opened(piece.spot, piece.file_size, piece.footer, len(self.columns)) as file:
             names = self._names_in(file.schema_arrow, piece)
             groups = _row_groups(file.metadata, piece)
-            for batch in self._batches(file, groups, list(dict.fromkeys(names.values()))):
+            if self.where and self.where.trusts_statistics:
+                groups = [each for each in groups if self.where.condition.may_hold(partial(_bounds, file, each, names))]
+            batches = self._batches(file, groups, list(dict.fromkeys(names.values())))
+            for batch in _filtered(batches, self.where, names) if self.where else batches:
                 stored = (
                     _convert(batch.column(names[each.name]), each.given)
                     if each.name in names
@@ -83,14 +84,18 @@ class FromParquet:
     def _names_in(self, schema: pa.Schema, piece: Piece) -> dict[str, str]:
         """How the file spells each column that it has. As in Spark, one that it lacks is null throughout."""
         fold = str if self.match_case else str.lower
-        fields: dict[str, list[pa.Field]] = {}
+        fields: dict[str | int, list[pa.Field]] = {}
         for field in schema:
             fields.setdefault(fold(field.name), []).append(field)
+            fields.setdefault(int((field.metadata or {}).get(b"PARQUET:field_id", -1)), []).append(field)
         names = {}
-        for each in self.columns:
-            found = [] if each.name in piece.constants else fields.get(fold(each.name), [])
+        for each in [*self.columns, *(self.where.columns if self.where else [])]:
+            key = each.key if isinstance(each.key, int) else fold(each.key)
+            found = [] if each.name in piece.constants else fields.get(key, [])
             if len(found) > 1:
                 raise UnsureError(f'it has more than one column "{each.name}"')
+            if not found and isinstance(key, int):
+                raise UnsureError(f'it lacks the column "{each.name}", for which the table may have a value')
             if found and not _is_stored_as(found[0].type, each.stored):
                 raise UnsureError(f'its column "{each.name}" is {found[0].type}, not {each.stored}')
             if found:
@@ -109,18 +114,21 @@ class FromParquet:
             yield from file.iter_batches(rows, [group], names, use_threads=False)
 
 
-def _open(uri: str) -> pa.NativeFile:
-    parts = urlsplit(uri)
-    if parts.scheme == "file":
-        return pa.OSFile(unquote(parts.path))
-    from pyarrow.fs import FileSystem  # noqa: PLC0415
+def _filtered(batches: Iterable[pa.RecordBatch], where: Filter, names: dict[str, str]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        columns = {
+            each.name: batch.column(names[each.name]) if each.name in names else pa.nulls(len(batch), each.stored)
+            for each in where.columns
+        }
+        rows = where.condition.holds(columns)
+        if rows.true_count:
+            yield batch if rows.true_count == len(batch) else batch.filter(rows)
 
-    system, path = FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
-    return system.open_input_file(path)
 
-
-def _footer_size(stream: pa.NativeFile) -> int:
-    return int.from_bytes(stream.read_at(4, stream.size() - 8), "little")
+def _bounds(file: Any, group: int, names: dict[str, str], column: str) -> tuple[int, int] | None:
+    about, name = file.metadata.row_group(group), names.get(column)
+    found = [each for index in range(about.num_columns) if (each := about.column(index)).path_in_schema == name]
+    return bounds_of(found[0].statistics, file.schema_arrow.field(name).type) if len(found) == 1 else None
 
 
 def _row_groups(metadata: Any, piece: Piece) -> list[int]:
@@ -153,6 +161,10 @@ def _is_stored_as(found: pa.DataType, expected: pa.DataType) -> bool:
             and [field.name for field in found] == names
             and all(_is_stored_as(found.field(name).type, expected.field(name).type) for name in names)
         )
+    if pa.types.is_timestamp(expected):  # one with a zone may be stored without, as Spark's own INT96 is
+        return bool(pa.types.is_timestamp(found) and found.unit in ("ms", "us") and (expected.tz or not found.tz))
+    if pa.types.is_string(expected):
+        return (found.value_type if pa.types.is_dictionary(found) else found) in (pa.string(), pa.large_string())
     if pa.types.is_unsigned_integer(found):  # Spark reads these as the next wider type
         return bool(pa.types.is_signed_integer(expected) and expected.bit_width == 2 * found.bit_width)
     return bool(found == expected)

@@ -7,7 +7,9 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
+
+from typing_extensions import Self
 
 from srcluster_spark.engine.backend import Place
 from srcluster_spark.spark.explaining import attempt_errors
@@ -15,11 +17,12 @@ from srcluster_spark.spark.explaining import attempt_errors
 R = TypeVar("R")
 log = logging.getLogger(__name__)
 
+TAG_PREFIX = "srcluster-"
 CANCEL_SECONDS = 2.0  # Spark cancels without hearing from an executor, so only a call that is planning takes this long
 
 
 def new_tag() -> str:
-    return f"srcluster-{uuid.uuid4().hex}"
+    return TAG_PREFIX + uuid.uuid4().hex
 
 
 class Call(Generic[R]):

@@ -8,6 +8,7 @@ from pyspark.errors import PySparkException
 
 from srcluster_spark.engine.backend import AttemptError
 from srcluster_spark.errors import CancelledError, InvalidInputError, RowsChangedError, WorkerError
+from srcluster_spark.spark.store_faults import store_fault
 
 _UNREADABLE = re.compile(
     r"FAILED_READ_FILE|CANNOT_READ_FILE|not a Parquet file|FileNotFoundException|CSV header does not conform"
@@ -74,6 +75,8 @@ def _classify(account: str) -> Exception:
         return CancelledError("the fit's Spark jobs were cancelled.")
     if _CHANGED.search(account):
         return RowsChangedError("they were cut into other partitions, or an executor that held some was lost")
+    if fault := store_fault(account):
+        return fault
     # Under Connect, the JVM's own trace follows the account of a Python error, and says less.
     causes = _EXCEPTION_LINE.findall(account.partition("JVM stacktrace:")[0] if "Traceback" in account else account)
     cause = (causes or [account])[-1].strip()[:400]

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from pyspark.sql import DataFrame, SparkSession
 
-from srcluster_spark.engine.backend import Feed, RacedFeed
+from srcluster_spark.engine.backend import Opened, RacedFeed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.source import Source, refusal_of_pyarrow
 from srcluster_spark.errors import InvalidInputError, RowsChangedError
@@ -48,9 +48,9 @@ def over_rows(frame: DataFrame, row_format: RowFormat, needs: Needs, clock: Cloc
         try:
             launcher = launcher_for(frame.sparkSession, public=missing_call is not None)
             find = partial(_find_feeds, frame, chosen, needs, public=missing_call is not None)
-            feeds = supervised(launcher, find, "preparing the input", clock, copies=False)
+            opened = supervised(launcher, find, "preparing the input", clock, copies=False)
             errands = partial(_errands, frame.sparkSession, public=missing_call is not None)
-            with closing(Source(feeds[0], row_format, errands, *feeds[1:])) as source:
+            with closing(Source(opened, row_format, errands)) as source:
                 source.warnings += filter(None, [missing_call])
                 return use(source)
         except RowsChangedError as change:
@@ -71,21 +71,21 @@ def over_rows(frame: DataFrame, row_format: RowFormat, needs: Needs, clock: Cloc
             )
 
 
-def _find_feeds(frame: DataFrame, chosen: DataFrame, needs: Needs, *, public: bool) -> list[Feed]:
-    """The one to use, and perhaps one to fall back on."""
+def _find_feeds(frame: DataFrame, chosen: DataFrame, needs: Needs, *, public: bool) -> Opened:
     spark = frame.sparkSession
     if not (public or is_connect(frame)):
         from srcluster_spark.spark.classic.feeds import classic_feeds  # noqa: PLC0415 (pyspark-client has no py4j)
 
         return classic_feeds(frame, chosen, needs.reader, hold=needs.hold, several_passes=needs.several_passes)
+    doubt = "only a classic session's private calls tell which bytes Spark would read"
     if needs.reader == "pyarrow":
-        raise refusal_of_pyarrow("only a classic session's private calls tell which bytes Spark would read")
+        raise refusal_of_pyarrow(doubt)
     session = _session(spark, public=public)
     if public:
-        return [checkpointed(chosen, session)]
+        return Opened([checkpointed(chosen, session)], doubt)
     from srcluster_spark.spark.connect.by_file import connect_feed  # noqa: PLC0415
 
-    return [connect_feed(chosen, session, hold=needs.hold)]
+    return Opened([connect_feed(chosen, session, hold=needs.hold)], doubt)
 
 
 def _errands(spark: SparkSession, *, public: bool) -> RacedFeed:

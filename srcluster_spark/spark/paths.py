@@ -1,8 +1,7 @@
 """A path as the session's Spark sees it."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
@@ -20,15 +19,9 @@ def locate(spark: SparkSession, path: str) -> "HadoopLocation | ServerLocation":
         return ServerLocation(spark, path)
     from srcluster_spark.spark.classic.hadoop import HadoopLocation  # noqa: PLC0415 (pyspark-client has no py4j)
 
-    return HadoopLocation(spark, path)
+    return HadoopLocation.of(spark, path)
 
 
 def files_that_spark_reads(spark: SparkSession, path: str) -> list[str]:
     """By Spark's own listing, in the order in which it looks for a schema."""
     return sorted(map(unquote, spark.read.format("binaryFile").load(path).inputFiles()))
-
-
-def checkpoint_folder(spark: SparkSession) -> list[Path]:
-    """Spark's, if it has one that is local or mounted."""
-    folder = None if is_connect(spark) else spark.sparkContext.getCheckpointDir()
-    return [Path(unquote(urlsplit(folder).path))] if folder and folder.startswith("file:") else []

@@ -1,5 +1,6 @@
 """Which kind of session this is, and the few things outside a fit that depend on it."""
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -16,6 +17,11 @@ R = TypeVar("R")
 
 def is_connect(frame_or_session: object) -> bool:
     return any(".sql.connect." in kind.__module__ for kind in type(frame_or_session).__mro__)
+
+
+def is_local(session: SparkSession) -> bool:
+    """Whether a classic session runs its tasks in the driver."""
+    return bool(re.fullmatch(r"local(\[.*\])?", str(session.sparkContext.master)))
 
 
 def require_frame(frame: Any, *, allow_streaming: bool = False) -> None:

@@ -1,5 +1,6 @@
 """Paths, whatever file system they are on."""
 
+import errno
 import glob
 import os
 import re
@@ -9,7 +10,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.errors import InvalidInputError, StoreError
+
+_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN)  # of a mounted store
 
 
 class Location(ABC):
@@ -69,6 +72,8 @@ class Location(ABC):
 
 
 class WritableLocation(Location):
+    renames_at_once = True
+
     @abstractmethod
     def at(self, address: str) -> "WritableLocation": ...
 
@@ -79,20 +84,29 @@ class WritableLocation(Location):
     def delete(self) -> None: ...
 
     @abstractmethod
-    def modified(self) -> float: ...
+    def make_folder(self) -> None: ...
 
+    @abstractmethod
+    def prune(self) -> None:
+        """Delete the folder if it is empty."""
+
+    @abstractmethod
+    def is_folder(self) -> bool: ...
+
+    @abstractmethod
+    def modified(self) -> float:
+        """In seconds."""
+
+    @abstractmethod
     def move(self, target: "WritableLocation") -> bool:
-        """Of a folder. False, and nothing is changed, if `target` holds anything."""
-        here, there = self.local_path(), target.local_path()
-        assert here and there  # noqa: PT018
-        try:
-            here.rename(there)
-        except OSError:
-            return False
-        return True
+        """Of a file or folder. False, and nothing is changed, if `target` is a folder that holds anything."""
 
     def __truediv__(self, name: str) -> "WritableLocation":
         return self.at(self.below(name))
+
+    def entries(self) -> list[str]:
+        """What must be moved to empty the folder, by the paths within it."""
+        return self.names()
 
     def write_all(self, files: Mapping[str, bytes]) -> None:
         """By their paths within this folder."""
@@ -143,16 +157,40 @@ class LocalLocation(WritableLocation):
         with self._errors("delete"), suppress(FileNotFoundError, NotADirectoryError):
             shutil.rmtree(self._path) if self._path.is_dir() and not self._path.is_symlink() else self._path.unlink()
 
+    def make_folder(self) -> None:
+        with self._errors("write"):
+            self._path.mkdir(parents=True, exist_ok=True)
+
+    def prune(self) -> None:
+        with suppress(OSError):
+            self._path.rmdir()
+
+    def is_folder(self) -> bool:
+        return self._path.is_dir()
+
     def modified(self) -> float:
         with self._errors("open"):
             return self._path.stat().st_mtime
+
+    def move(self, target: WritableLocation) -> bool:
+        try:
+            self._path.rename(str(target.local_path()))
+        except OSError:
+            return False
+        return True
 
     @contextmanager
     def _errors(self, verb: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise InvalidInputError(f"cannot {verb} {self.text}: {error.strerror}.") from None
+            kind = StoreError if error.errno in _PASSING else InvalidInputError
+            raise kind(f"cannot {verb} {self.text}: {error.strerror}.") from None
+
+
+def is_url(path: str) -> bool:
+    """Of another store than this machine's disks."""
+    return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", path))
 
 
 def unglobbed(path: str) -> str:

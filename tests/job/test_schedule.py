@@ -32,7 +32,9 @@ def target(request, spark, tmp_path):
         return LocalLocation(str(tmp_path / "out"))
     session = spark.newSession()
     session.conf.set(f"fs.viewfs.mounttable.{(table := f'test{abs(hash(tmp_path))}')}.link./data", tmp_path.as_uri())
-    return HadoopLocation(session, str(tmp_path / "out") if request.param == "file" else f"viewfs://{table}/data/out")
+    return HadoopLocation.of(
+        session, str(tmp_path / "out") if request.param == "file" else f"viewfs://{table}/data/out"
+    )
 
 
 @pytest.mark.parametrize("overwrite", [False, True])

@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from local_cluster import wait_until
 from pyspark import SparkContext
 from pyspark.sql import functions as sql
+from soak import Soak, run_rounds
 
-from scripts.local_cluster import wait_until
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, UnrecoverableError
+from srcluster_spark.engine import handover, silence
 from srcluster_spark.engine.race import Entrants
 from srcluster_spark.fits.many import phases
 from srcluster_spark.job.cli import main
@@ -22,6 +24,7 @@ from tests.data import blobs, center_bytes
 from tests.platforms.conftest import EXECUTORS, PROPERTIES
 
 ESTIMATOR = KMeans(k=4, summarySize=50)
+SOAK_SEED = 0
 LIMITS = {
     "spark.rpc.message.maxSize": "1",
     "spark.driver.maxResultSize": "8m",
@@ -127,6 +130,54 @@ class TestInOneSession:
         assert center_bytes(estimator.fit(frame)) == expected
         assert cluster.is_frozen(0)
 
+    def test_an_executor_frozen_between_dealing_and_summing_up_changes_nothing(self, cluster, frame, monkeypatch):
+        estimator = ESTIMATOR.copy().setParams(placement="shuffle")
+        expected = center_bytes(estimator.fit(frame))
+
+        def strike(*given):
+            cluster.freeze(0)
+            return shelves_of(*given)
+
+        shelves_of = handover.shelves_of
+        monkeypatch.setattr(handover, "shelves_of", strike)
+        model = estimator.fit(frame)
+        assert (center_bytes(model), model.summary.recovery.evicted, cluster.is_frozen(0)) == (expected, [], True)
+
+    @pytest.mark.parametrize("kind", ["cached", "shuffled"])
+    def test_a_frozen_executor_that_holds_rows_is_evicted(self, cluster, session, frame, kind, monkeypatch, caplog):
+        def hold(batches):
+            """So that each executor gets a task, and then has its output."""
+            time.sleep(0.5)
+            yield from batches
+
+        rows = frame.mapInArrow(hold, frame.schema)
+        rows = rows.cache() if kind == "cached" else rows.repartition(6, "id").sortWithinPartitions("id")
+        expected, enter = center_bytes(ESTIMATOR.fit(rows)), Entrants.__init__
+
+        def strike(entrants, title, *rest, **named):
+            if title == "summaries":
+                cluster.freeze(0)
+            enter(entrants, title, *rest, **named)
+
+        monkeypatch.setattr(Entrants, "__init__", strike)
+        model = ESTIMATOR.copy().setEvictStragglers(True).fit(rows)
+        rows.unpersist()
+        (evicted,) = model.summary.recovery.evicted
+        assert center_bytes(model) == expected
+        assert f"executor {evicted} on {cluster.host(0)} was evicted" in caplog.text
+
+    def test_an_executor_that_is_only_busy_is_not_evicted(self, session, monkeypatch):
+        monkeypatch.setattr(silence, "_TELLING", 2.0)
+        monkeypatch.setattr(silence, "_LEAST_PATIENCE", 2.0)
+        slow = "CASE WHEN id = 0 THEN length(reflect('java.lang.Thread', 'sleep', 6000L)) ELSE 0 END"
+        frame = session.range(0, 9, 1, 3).where(f"coalesce({slow}, 0) >= 0").repartition(3, "id")
+        assert KMeans(k=1, featuresCol="id", evictStragglers=True).fit(frame).summary.recovery.evicted == []
+
+    def test_a_few_rounds_of_the_soak_test_find_nothing(self, cluster, session, tmp_path):
+        found = run_rounds(Soak(session.newSession(), cluster, tmp_path, 6000), rounds=3, seed=SOAK_SEED)
+        assert [each["verdict"] for each in found] == ["right"] * 3
+        assert ("predict", "freeze") in {(each["work"], each["fault"]) for each in found}
+
     def test_a_deadline_ends_a_fit_whose_executors_are_all_frozen(self, cluster, session, frame):
         for index in range(EXECUTORS):
             cluster.freeze(index)
@@ -206,3 +257,20 @@ class TestInOneSession:
         assert fit(200_000).clusterCenters()[0][0] == pytest.approx(99_999.5)  # 4.8 MB
         with pytest.raises(InvalidInputError, match=r"spark\.driver\.maxResultSize"):
             fit(500_000)
+
+
+def test_with_dynamic_allocation_a_fit_asks_for_an_executor_for_each_group(cluster):
+    dynamic = {"enabled": "true", "schedulerBacklogTimeout": "100ms", "shuffleTracking.enabled": "true"}
+    properties = {f"spark.dynamicAllocation.{key}": value for key, value in dynamic.items()}
+    if SparkContext._active_spark_context:
+        start_spark("local").stop()
+    # No worker has so many cores, so only the demand shows.
+    with start_spark(cluster.master, PROPERTIES | properties | {"spark.executor.cores": "2"}) as spark:
+        manager = spark.sparkContext._jsc.sc().executorAllocationManager().get()
+        with ThreadPoolExecutor(1) as pool:
+            fit = pool.submit(KMeans(k=1, featuresCol="id", workers=40, replication=1).fit, spark.range(0, 40, 1, 40))
+            try:
+                wait_until(lambda: manager.maxNumExecutorsNeededPerResourceProfile(0) == 20, "the demand", 60)
+            finally:
+                spark.sparkContext.cancelAllJobs()
+            assert fit.exception()

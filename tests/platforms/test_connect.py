@@ -7,10 +7,10 @@ import sys
 import time
 
 import pytest
+from connect_server import connect_server
+from local_cluster import wait_until
 from pyspark.sql import functions as sql
 
-from scripts.connect_server import connect_server
-from scripts.local_cluster import wait_until
 from srcluster_spark import KMeans
 from tests.conftest import QUIET, as_client, connected, needs_spark_4
 from tests.data import ROOT, center_bytes

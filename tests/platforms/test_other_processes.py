@@ -11,8 +11,7 @@ from pyspark.ml.feature import VectorAssembler
 from srcluster_spark import KMeans, KMedian
 from tests.job.conftest import run_job  # noqa: F401
 
-# Runs the job, and sends itself SIGKILL after a number of calls to a function. "two-step" is a file system on which
-# two folders cannot be exchanged at once.
+# Runs the job, and sends itself SIGKILL after a number of calls to a function.
 KILLED_JOB = """
 import os, signal, sys
 from srcluster_spark.spark.classic.hadoop import HadoopLocation
@@ -31,13 +30,11 @@ def dying(*arguments):
     return result
 
 setattr(owner, name, dying)
-if name == "_move":
-    publishing._exchange = lambda *_: False
 main(sys.argv[3:])
 """
 
 
-@pytest.mark.parametrize(("function", "calls", "k_left"), [("write", 3, 1), ("_move", 1, 1), ("_exchange", 1, 2)])
+@pytest.mark.parametrize(("function", "calls", "k_left"), [("write", 3, 1), ("_exchange", 1, 2)])
 def test_a_killed_job_leaves_one_whole_result(run_job, tmp_path, function, calls, k_left):  # noqa: F811
     if function == "_exchange" and sys.platform != "linux":
         pytest.skip("only Linux exchanges two folders in one step")
@@ -49,8 +46,7 @@ def test_a_killed_job_leaves_one_whole_result(run_job, tmp_path, function, calls
         [sys.executable, "-c", KILLED_JOB, function, str(calls), *flags], capture_output=True, check=False
     )
     assert killed.returncode == -9, killed.stderr
-    assert folder.exists() == (function != "_move")
-    assert "already exists" in run_job(points, "-k", 3).err  # which first puts back a result that was moved away
+    assert "already exists" in run_job(points, "-k", 3).err
     assert sorted(file.relative_to(folder) for file in folder.rglob("*")) == names
     assert json.loads((folder / "report.json").read_text())["k"] == k_left
     assert len((folder / "centers.csv").read_text().splitlines()) == 1 + k_left

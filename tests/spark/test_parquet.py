@@ -120,7 +120,7 @@ def test_a_file_is_cut_into_the_same_splits_and_gives_the_same_model(spark, tmp_
         (lambda frame: frame.withColumn("x", sql.col("x") * 2).drop("text"), 4, "spark"),
         (lambda frame: frame.select(sql.col("x").cast("int")), 4, "spark"),
         (lambda frame: frame.select(sql.col("text").cast("double")), 4, "spark"),
-        (lambda frame: frame.where("y > 2").drop("text"), 2, "spark"),
+        (lambda frame: frame.where("y % 3 != 1").drop("text"), 2, "spark"),
         (lambda frame: frame.limit(3).drop("text"), 3, "spark"),
     ],
     ids=["renamed", "widened", "computed", "narrowed", "parsed", "filtered", "limited"],

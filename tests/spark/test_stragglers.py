@@ -8,10 +8,10 @@ from functools import partial
 from itertools import count
 
 import pytest
+from local_cluster import wait_until
 from pyspark import TaskContext, inheritable_thread_target
 from pyspark.sql import functions as sql
 
-from scripts.local_cluster import wait_until
 from srcluster_spark import InvalidInputError, KMeans, UnrecoverableError
 from srcluster_spark.engine import race
 from srcluster_spark.engine.clock import Clock

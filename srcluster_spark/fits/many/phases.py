@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from srcluster_spark.arrays import Indices, Matrix, WeightedPoints, dense
 from srcluster_spark.engine.scratch import Scratch
 from srcluster_spark.engine.shelves import InShuffle, Shelves, in_files, in_memory
-from srcluster_spark.errors import InvalidInputError, OutOfTimeError, ScratchError, UnrecoverableError
+from srcluster_spark.errors import OutOfTimeError, UnrecoverableError
 from srcluster_spark.fits.many.choice import sample_rows
 from srcluster_spark.fits.many.closing import close
 from srcluster_spark.fits.many.sorting import OnBucket, SortRows, Standing
@@ -59,26 +58,21 @@ def solve_many(run: Run, pilot: WeightedPoints, objective: Objective, start: Mat
     seed, values = int(run.rng.integers(2**62)), min(size, run.rows) * pilot.width
     passes = partial(_Passes, run, cells, objective, seed, start, is_whole=size >= run.rows)
     sorter = SortRows(cells, run.source.row_format, objective.power, run.settings.seed, _standing(run))
+
+    def in_scratch(scratch: Scratch) -> Solution:
+        on_driver = values <= _FROM_FILES
+        shelves = in_files(run.source, sorter, run.clock, scratch, on_driver=on_driver)
+        run.source.sums_in_scratch = True
+        return passes(shelves).solve(on_driver=on_driver)
+
     try:
-        for parent in _scratch_parents(run):
-            try:
-                with Scratch.within(parent) as scratch:
-                    on_driver = values <= _FROM_FILES
-                    shelves = in_files(run.source, sorter, run.clock, scratch, on_driver=on_driver)
-                    run.source.shared_folders = [parent]
-                    return passes(shelves).solve(on_driver=on_driver)
-            except ScratchError as error:
-                if run.settings.scratch_path:
-                    raise InvalidInputError(
-                        f"`scratchPath` does not serve: {error}.\n"
-                        "Give a folder that the driver and every executor have mounted, or leave it out."
-                    ) from None
-                log.info("no scratch folder: %s", error)
+        for solution in run.source.scratches.use(in_scratch):
+            return solution
         if values <= _THROUGH_SPARK:
             return passes(in_memory(run.source, sorter, run.clock)).solve(on_driver=True)
         run.warnings.append(
             "the executors share no folder with the driver, so the rows were kept in Spark's shuffle, where a frozen "
-            "executor would have stalled the fit. Give a mounted folder as `scratchPath`."
+            "executor would have stalled the fit. Give a folder on HDFS, S3 or a shared mount as `scratchPath`."
         )
         return passes(InShuffle(run.source, sorter, run.clock, int(cells.buckets.max()) + 1)).solve(on_driver=False)
     except OutOfTimeError:
@@ -157,12 +151,6 @@ class _Passes:
 
     def _report(self, descent: Descent) -> None:
         log.info("pass %d: cost about %.6g", self._count, _cost(descent.state, self._objective))
-
-
-def _scratch_parents(run: Run) -> list[Path | None]:
-    """None stands for a temporary folder, which serves where the executors are on this machine."""
-    given = run.settings.scratch_folder
-    return [given] if given else [*run.nearby, None]
 
 
 def _standing(run: Run) -> Standing | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from srcluster_spark.arrays import Vector, WeightedPoints, chunks, dense
 from srcluster_spark.coding.layout import Assignment
-from srcluster_spark.engine.shelves import Content
+from srcluster_spark.engine.parcels import Content
 from srcluster_spark.engine.tasks import Batches
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.randomness import Stream, generator

@@ -62,7 +62,7 @@ def _by_sparks_schema(session: SparkSession, path: str, first: Any, files: list[
     else:  # Spark would take the first file's schema, in a job
         from srcluster_spark.spark.classic import footers  # noqa: PLC0415 (pyspark-client has no py4j)
 
-        frame = session.read.schema(footers.schema_of(first)).parquet(path)
+        frame = session.read.schema(footers.schema_of(session, first)).parquet(path)
     _size_batches(session, frame)
     return frame
 

@@ -3,6 +3,7 @@
 import logging
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pyspark.errors import PySparkException
@@ -13,14 +14,18 @@ from srcluster_spark.job.input.columnar import SUMMARY_FILES, inferred, read_par
 from srcluster_spark.job.input.json_objects import read_json
 from srcluster_spark.job.input.libsvm import looks_like_libsvm, read_libsvm
 from srcluster_spark.job.input.table import Request, Table
-from srcluster_spark.job.input.table_formats import refuse_table_formats
+from srcluster_spark.job.input.table_formats import read_table_format, refuse_table_formats, table_format_at
 from srcluster_spark.job.input.text.dialect import SAMPLE_BYTES, Overrides, detect_dialect
 from srcluster_spark.job.input.text.encoding import decode_text
 from srcluster_spark.job.input.text.reader import read_text
 from srcluster_spark.job.options import Options
+from srcluster_spark.job.output import PREDICT
 from srcluster_spark.job.places import input_path
-from srcluster_spark.spark.explaining import plain_errors
+from srcluster_spark.spark.explaining import account_of, plain_errors
 from srcluster_spark.spark.paths import files_that_spark_reads, locate
+from srcluster_spark.spark.sessions import launcher_for, supervised
+from srcluster_spark.spark.store_faults import store_fault
+from srcluster_spark.storage.replacing import SUCCESS, lacks_marker, was_cut_short
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +55,19 @@ def _open(session: SparkSession, options: Options, request: Request) -> Table:
     path = options["input"] if kind == "table" else input_path(session, options["input"])
     found = [] if kind == "table" else locate(session, path).matches()
     if not found:
-        return Table(_catalog_table(session, path, is_certain=kind == "table"))
+        find = partial(_catalog_table, session, path, is_certain=kind == "table")
+        return Table(supervised(launcher_for(session), find, "opening the table", request.clock, copies=False))
+    if len(found) == 1:
+        if lacks_marker(found[0], PREDICT.marker) or was_cut_short(found[0]):
+            raise InvalidInputError(
+                f"{path} is not a whole result: it has no {SUCCESS}. A run is writing it, or died while it did.\n"
+                "Wait for that run, or repeat it."
+            )
+        if table := kind if kind in ("delta", "iceberg") else not kind and table_format_at(found[0]):
+            log.info("reading a table of %s's", table.title())
+            return Table(read_table_format(session, table, found[0], request.clock))
+    elif kind in ("delta", "iceberg"):
+        raise InvalidInputError(f"{path} names {len(found)} paths, and --format {kind} takes one table.")
     seen: set[str] = set()
     refuse_table_formats(found, seen)
     files = files_that_spark_reads(session, path)
@@ -95,8 +112,9 @@ def _catalog_table(session: SparkSession, name: str, *, is_certain: bool) -> Dat
         if (is_certain or re.fullmatch(r"\w+(\.\w+){0,2}", name)) and session.catalog.tableExists(name):
             log.info("reading the table %s", name)
             return session.table(name)
-    except PySparkException:
-        pass  # a name that the catalog cannot even look up
+    except PySparkException as error:  # else a name that the catalog cannot even look up
+        if fault := store_fault(account_of(error) or ""):
+            raise fault from None
     if is_certain:
         raise InvalidInputError(f"the table {name} does not exist. Check its name, and Spark's catalog settings.")
     raise InvalidInputError(

@@ -14,6 +14,7 @@ from srcluster_spark.spark.classic.jvm import JavaRDD, Jvm, activate, active
 from srcluster_spark.spark.explaining import attempt_errors, plain_errors
 
 R = TypeVar("R")
+_MANY_CORES = 256  # a standalone executor takes all that its machine has
 
 
 class Job(Generic[R]):
@@ -77,7 +78,12 @@ class JobLauncher(CallLauncher):
             time.sleep(0.002)
 
     def slots(self) -> int:
-        return self.jvm.cores()
+        """With dynamic allocation, Spark asks for executors by the tasks that wait. So those count that it may get."""
+        conf = self._scala.conf()
+        if not conf.getBoolean("spark.dynamicAllocation.enabled", False):
+            return self.jvm.cores()
+        most = conf.getInt("spark.dynamicAllocation.maxExecutors", 2**31 - 1)
+        return int(max(self.jvm.cores(), most * conf.getInt("spark.executor.cores", _MANY_CORES)))
 
     def executors(self) -> int:
         return self.jvm.executors()

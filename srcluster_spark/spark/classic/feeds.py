@@ -4,7 +4,6 @@ For the race, rows go from the JVM straight to one Python process per task, or t
 `mapInArrow` cannot choose its partitions.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
@@ -16,7 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from srcluster_spark.engine import framing
-from srcluster_spark.engine.backend import Attempt, Dealer, Feed, RacedFeed, Task
+from srcluster_spark.engine.backend import Attempt, Dealer, Feed, Opened, RacedFeed, Task
 from srcluster_spark.engine.source import refusal_of_pyarrow
 from srcluster_spark.errors import UnsureError
 from srcluster_spark.spark.batching import batches_for, guess_width, has_lists
@@ -24,17 +23,17 @@ from srcluster_spark.spark.classic.attempts import JobLauncher
 from srcluster_spark.spark.classic.footers import values_per_row
 from srcluster_spark.spark.classic.jvm import Jvm, execution
 from srcluster_spark.spark.classic.pinning import pinned
-from srcluster_spark.spark.classic.plans import Reach, has_cold_shuffle, is_plain_scan, items, kind_of, nodes, reach_of
+from srcluster_spark.spark.classic.plans import Reach, has_cold_shuffle, is_fixed_scan, items, kind_of, nodes, reach_of
 from srcluster_spark.spark.classic.scans import ParquetScan
+from srcluster_spark.spark.classic.snapshots import snapshots_of
 from srcluster_spark.spark.columns import arrow_type
 from srcluster_spark.spark.explaining import plain_errors
 
 R = TypeVar("R")
-log = logging.getLogger(__name__)
 
 
-def classic_feeds(frame: DataFrame, chosen: DataFrame, reader: str, *, hold: bool, several_passes: bool) -> list[Feed]:
-    """The one to use, and after PyArrow's one to fall back on. May run jobs."""
+def classic_feeds(frame: DataFrame, chosen: DataFrame, reader: str, *, hold: bool, several_passes: bool) -> Opened:
+    """May run jobs."""
     width = guess_width(frame, chosen.schema, values_per_row(frame) if has_lists(chosen.schema) else 0)
     if execution(chosen).optimizedPlan().nodeName() == "LocalRelation":
         # Rows that the driver holds are cut by the number of live cores, and all numbered as split 0.
@@ -44,6 +43,7 @@ def classic_feeds(frame: DataFrame, chosen: DataFrame, reader: str, *, hold: boo
     for kind, node in nodes(plan):
         if kind == "FileSourceScan":
             node.selectedPartitions()  # listing may take a job, which must not run while other fits wait
+    doubt = '`reader="spark"` was chosen'
     if reader != "spark":
         try:
             if hold:
@@ -51,19 +51,25 @@ def classic_feeds(frame: DataFrame, chosen: DataFrame, reader: str, *, hold: boo
             feed = PlanFeed(marked, width, size, Reach.RUNS)
             with batches_for(frame.sparkSession, width):  # Spark's reader may yet take over this plan
                 scan = ParquetScan(plan, feed.schema.remove(len(chosen.columns)), any_file_system=reader == "pyarrow")
+            scan.prepare()
             feed.splits = scan.splits
-            return [ScanFeed(frame.sparkSession, scan, size), *([] if reader == "pyarrow" else [feed])]
-        except UnsureError as doubt:
+            feeds = [ScanFeed(frame.sparkSession, scan, size), *([] if reader == "pyarrow" else [feed])]
+            return _described(feeds, marked, None)
+        except UnsureError as error:
             if reader == "pyarrow":
-                raise refusal_of_pyarrow(doubt) from None
-            log.debug("using Spark's reader: %s", doubt)
+                raise refusal_of_pyarrow(error) from None
+            doubt = str(error)
     if hold or not (reach := reach_of(plan)):
-        return [pinned(chosen, width, hold=hold or several_passes)]
+        return _described([pinned(chosen, width, hold=hold or several_passes)], chosen, doubt)
     if has_cold_shuffle(plan):
         chosen.count()  # so that Spark's own action runs it
     feed = PlanFeed(marked, width, size, reach)
     feed.splits = feed.batches.getNumPartitions()
-    return [feed]
+    return _described([feed], marked, doubt)
+
+
+def _described(feeds: Sequence[Feed], planned: DataFrame, doubt: str | None) -> Opened:
+    return Opened(feeds, doubt, snapshots_of(planned))
 
 
 class _JobFeed(RacedFeed):
@@ -167,7 +173,7 @@ class PlanFeed(_JobFeed):
         A file scan broadcasts its Hadoop settings, and executors fetch a broadcast from each other. A copy that shared
         it with a frozen executor could hang on the very executor that it is meant to outrun.
         """
-        if self._scans and not self._is_adaptive and all(map(is_plain_scan, self._scans)):
+        if self._scans and not self._is_adaptive and all(map(is_fixed_scan, self._scans)):
             with suppress(Py4JJavaError):  # the table may be gone
                 batches = self._as_batches(self._plan.clone())
                 if batches.getNumPartitions() == self.splits:

@@ -6,7 +6,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from py4j.protocol import Py4JJavaError
-from pyspark.sql import DataFrame
+from pyspark import SparkContext
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from srcluster_spark.errors import InvalidInputError
@@ -18,7 +19,7 @@ def values_per_row(frame: DataFrame) -> int:
     files = frame._jdf.inputFiles()
     if len(files):
         with suppress(InvalidInputError, Py4JJavaError):
-            groups = _footer(HadoopLocation(frame.sparkSession, unquote(files[0]))).getBlocks()
+            groups = _footer(HadoopLocation.of(frame.sparkSession, unquote(files[0]))).getBlocks()
             if groups.size() and groups[0].getRowCount():
                 columns = groups[0].getColumns()
                 some = [columns[index].getValueCount() for index in range(min(columns.size(), 64))]
@@ -26,18 +27,18 @@ def values_per_row(frame: DataFrame) -> int:
     return 0
 
 
-def schema_of(file: HadoopLocation) -> StructType:
+def schema_of(spark: SparkSession, file: HadoopLocation) -> StructType:
     """As Spark infers it from this file."""
-    view: Any = file.spark._jvm
+    view: Any = spark._jvm
     footer = view.org.apache.parquet.hadoop.Footer(file.path, _footer(file))
     sparks = view.org.apache.spark.sql.execution.datasources.parquet
     with file.errors("read as Parquet"):
-        converter = sparks.ParquetToSparkSchemaConverter(file.spark._jsparkSession.sessionState().conf())
+        converter = sparks.ParquetToSparkSchemaConverter(spark._jsparkSession.sessionState().conf())
         return StructType.fromJson(json.loads(sparks.ParquetFileFormat.readSchemaFromFooter(footer, converter).json()))
 
 
 def _footer(file: HadoopLocation) -> Any:
-    view: Any = file.spark._jvm
+    view: Any = SparkContext._jvm
     parquet = view.org.apache.parquet.hadoop
     with file.errors("read as Parquet"):
         reader = parquet.ParquetFileReader.open(parquet.util.HadoopInputFile.fromPath(file.path, file.configuration))

@@ -1,45 +1,56 @@
 """Small files through Hadoop's file system layer, from the driver: no Spark job, so no executor to wait for."""
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from pathlib import Path
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
+from pyspark import SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from srcluster_spark.errors import InvalidInputError
-from srcluster_spark.storage.locations import Location, WritableLocation
+from srcluster_spark.errors import InvalidInputError, StoreError
+from srcluster_spark.spark.explaining import account_of
+from srcluster_spark.spark.store_faults import passing_fault, store_fault
+from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation
 
 _WRITE_BYTES = 8 << 20
+_RENAME_AT_ONCE = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs")
+_OF_THE_PATH = re.compile(r"FileNotFound|NotDirectory|AlreadyExists|PathIs|AccessDenied|InvalidPath|URISyntax")
 
 
 class HadoopLocation(WritableLocation):
-    """A path on any file system that Spark can open."""
+    """A path on any file system that Spark can open. Python itself changes a local one, so that its ACLs are heeded."""
 
-    def __init__(self, spark: SparkSession, path: str) -> None:
-        self.spark = spark
-        self.text = path
-        view: Any = spark._jvm
-        self._hadoop = view.org.apache.hadoop
-        self._to_path = self._hadoop.fs.Path
-        self.configuration = spark._jsparkSession.sessionState().newHadoopConf()
+    def __init__(self, configuration: Any, path: str) -> None:
+        self.configuration, self.text = configuration, path
+        view: Any = SparkContext._jvm
+        self._view, self._hadoop = view, view.org.apache.hadoop
+        self._new_path = self._hadoop.fs.Path
         with self.errors("open"):
             raw = self._to_path(path)
             system = raw.getFileSystem(self.configuration)
+            scheme = system.getUri().getScheme()
             # The local file system would keep a checksum beside each file, and refuse one that a user has edited.
-            self._system = system.getRawFileSystem() if system.getUri().getScheme() == "file" else system
+            self._system = system.getRawFileSystem() if scheme == "file" else system
             self.path = self._system.makeQualified(raw)
+        self._address, self.renames_at_once = str(self.path.toString()), scheme in _RENAME_AT_ONCE
+
+    @classmethod
+    def of(cls, spark: SparkSession, path: str) -> "HadoopLocation":
+        return cls(spark._jsparkSession.sessionState().newHadoopConf(), path)
 
     @property
     def address(self) -> str:
-        return str(self.path.toString())
+        return self._address
 
     def at(self, address: str) -> "HadoopLocation":
         other = copy(self)
         other.text, other.path = address, self._to_path(address)
+        other._address = str(other.path.toString())
         return other
 
     @contextmanager
@@ -47,28 +58,48 @@ class HadoopLocation(WritableLocation):
         try:
             yield
         except (Py4JJavaError, PySparkException) as error:
-            cause = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else error
-            raise InvalidInputError(f"cannot {verb} {self.text}: {str(cause).splitlines()[0]}") from None
+            account = account_of(error) or ""
+            said = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
+            fault = store_fault(account)
+            if not fault and "IOException" in said and not (_OF_THE_PATH.search(said) or self._is_local()):
+                fault = passing_fault(said.partition("\n")[0])
+            fault = fault or InvalidInputError(re.sub(r"^[\w.$]+: ", "", said).partition("\n")[0])
+            raise type(fault)(f"cannot {verb} {self.text}: {fault}") from None
 
     def exists(self) -> bool:
         with self.errors("open"):
             return bool(self._system.exists(self.path))
 
+    def is_folder(self) -> bool:
+        with self.errors("open"):
+            return bool(self._system.getFileStatus(self.path).isDirectory())
+
     def names(self) -> list[str]:
         with self.errors("list"):
             return sorted(status.getPath().getName() for status in self._system.listStatus(self.path))
 
+    def entries(self) -> list[str]:
+        """Of an object store, its files: a folder there may linger when they are gone, and cannot be moved onto."""
+        if self.renames_at_once:
+            return self.names()
+        with self.errors("list"):
+            files, found = self._system.listFiles(self.path, True), []
+            while files.hasNext():
+                found.append(files.next().getPath().toString().removeprefix(f"{self.address}/"))
+        return sorted(found)
+
     def matches(self) -> list[Location]:
+        if not re.search(r"[\\*?\[{]", self.address):  # Hadoop's search stops at a colon in any name
+            return [self] if self.exists() else []
         with self.errors("open"):
             return [self.at(status.getPath().toString()) for status in self._system.globStatus(self.path) or []]
 
     def modified(self) -> float:
         with self.errors("open"):
-            return float(self._system.getFileStatus(self.path).getModificationTime())
+            return float(self._system.getFileStatus(self.path).getModificationTime() / 1000)
 
     def local_path(self) -> Path | None:
-        uri = self.path.toUri()
-        return Path(uri.getPath()) if uri.getScheme() == "file" else None
+        return LocalLocation(self.address).local_path() if self._is_local() else None
 
     def read(self) -> bytes:
         return self._read(2**31 - 16, None)
@@ -85,19 +116,9 @@ class HadoopLocation(WritableLocation):
             size = self._system.getFileStatus(self.path).getLen()
         return self._read(most, None, max(0, size - most))
 
-    def _read(self, most: int, codec: Any, start: int = 0) -> bytes:
-        with self.errors("read"):
-            stream = self._system.open(self.path)
-            try:
-                stream.seek(start)
-                stream = codec.createInputStream(stream) if codec else stream
-                view: Any = self.spark._jvm
-                io = view.org.apache.commons.io
-                return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, most)))
-            finally:
-                stream.close()
-
     def write(self, content: bytes) -> None:
+        if self._is_local():
+            return LocalLocation(self.address).write(content)
         with self.errors("write"):
             stream = self._system.create(self.path)
             try:
@@ -105,22 +126,49 @@ class HadoopLocation(WritableLocation):
                     stream.write(content[start : start + _WRITE_BYTES])
             finally:
                 stream.close()
+        return None
+
+    def make_folder(self) -> None:
+        with self.errors("write"):
+            self._system.mkdirs(self.path)
 
     def delete(self) -> None:
         with self.errors("delete"):
-            self._system.delete(self.path, True)
+            LocalLocation(self.address).delete() if self._is_local() else self._system.delete(self.path, True)
+
+    def prune(self) -> None:
+        with suppress(InvalidInputError, StoreError), self.errors("delete"):
+            if not self.names():
+                self._system.delete(self.path, False)
 
     def move(self, target: WritableLocation) -> bool:
         """Hadoop's rename would move the one folder into the other."""
-        if self.local_path():
-            return super().move(target)
+        if self._is_local():
+            return LocalLocation(self.address).move(target)
         there = self.at(target.address)
         with there.errors("write"):
-            if there.exists() and (there.names() or not self._system.delete(there.path, False)):
+            if there.exists():
                 return False
             moved = self._system.rename(self.path, there.path)
-            nested = self.at(there.below(self.name))
-            if moved and nested.exists():
-                self._system.rename(nested.path, self.path)
+            if moved and self.renames_at_once and self.name != there.name and (nested := there / self.name).exists():
+                self._system.rename(self._to_path(nested.address), self.path)
                 return False
         return bool(moved)
+
+    def _is_local(self) -> bool:
+        return getattr(self, "_address", "").startswith("file:")
+
+    def _to_path(self, path: str) -> Any:
+        """Hadoop would take what precedes the colon of 2026-01-31T02:15 for the name of a store."""
+        return self._new_path(f"./{path}" if re.match(r"[^/]*:(?!/)", path) else path)
+
+    def _read(self, most: int, codec: Any, start: int = 0) -> bytes:
+        with self.errors("read"):
+            stream = self._system.open(self.path)
+            try:
+                stream.seek(start)
+                stream = codec.createInputStream(stream) if codec else stream
+                io = self._view.org.apache.commons.io
+                return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, most)))
+            finally:
+                stream.close()

@@ -23,15 +23,29 @@ def has_context() -> bool:
 
 def start_context(master: str | None, log_level: str | None, java_help: str) -> SparkContext:
     """Without a master, in the JVM of spark-submit."""
-    if master:
-        _launch_jvm(master, java_help, quiet=log_level is None)
+    properties = _properties(master) if master else {}
+    if master and not SparkContext._gateway:
+        _launch_jvm(properties, java_help, quiet=log_level is None)
     SparkContext._ensure_initialized()
     _set_log_level(SparkContext._jvm, log_level)
     try:
-        return SparkContext(conf=SparkConf())
+        return SparkContext(conf=SparkConf().setAll(list(properties.items())))
     except Exception as error:
         cause = getattr(error, "java_exception", None)
         raise SparkUnavailableError(f"Spark did not start: {cause.getMessage() if cause else error}") from error
+
+
+def hadoop_settings(java_help: str, *, submitted: bool) -> Any:
+    """Those that a session would have. It starts the JVM, and no context."""
+    if session := SparkSession._instantiatedSession:
+        return session._jsparkSession.sessionState().newHadoopConf()
+    if not (submitted or SparkContext._gateway):
+        _launch_jvm({}, java_help, quiet=True)
+    SparkContext._ensure_initialized()
+    jvm: Any = SparkContext._jvm
+    if not has_context():
+        _set_log_level(jvm, None)
+    return jvm.org.apache.spark.deploy.SparkHadoopUtil.get().newConfiguration(SparkConf()._jconf)
 
 
 def start_workers(context: SparkContext, modules: Sequence[str]) -> None:
@@ -79,7 +93,7 @@ def stop_context(context: SparkContext, *, quiet: bool) -> None:
         stopping.join(0.2)
 
 
-def _launch_jvm(master: str, java_help: str, *, quiet: bool) -> None:
+def _properties(master: str) -> dict[str, str]:
     if re.match(r"local|spark://(localhost|127\.)", master):  # the executors are on this machine
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if re.fullmatch(r"local(\[.*\])?", master):  # nothing need listen beyond loopback
@@ -87,6 +101,10 @@ def _launch_jvm(master: str, java_help: str, *, quiet: bool) -> None:
     properties = {"spark.master": master, "spark.app.name": "srcluster", "spark.ui.showConsoleProgress": "false"}
     if master.startswith("local"):
         properties["spark.ui.enabled"] = "false"
+    return properties
+
+
+def _launch_jvm(properties: dict[str, str], java_help: str, *, quiet: bool) -> None:
     conf = SparkConf(loadDefaults=False).setAll(list(properties.items()))
     with tempfile.TemporaryFile("w+") as noise:
         try:
@@ -107,3 +125,13 @@ def _set_log_level(jvm: Any, level: str | None) -> None:
     utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
     utilities.log()  # Spark sets up its logging on first use, which would undo the level
     utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.toLevel((level or "off").upper()))
+
+
+def give_up_on_yarn(message: str) -> None:
+    """Where the driver runs in YARN's application master: fail with this message, and let no further attempt start."""
+    jvm: Any = SparkContext._jvm
+    if jvm and "CONTAINER_ID" in os.environ:
+        with suppress(Exception):  # the exit status says it too
+            holder = getattr(getattr(jvm.org.apache.spark.deploy.yarn, "ApplicationMaster$"), "MODULE$")
+            master = jvm.org.apache.commons.lang3.reflect.FieldUtils.readField(holder, "master", True)
+            master.unregister(jvm.org.apache.hadoop.yarn.api.records.FinalApplicationStatus.FAILED, message)

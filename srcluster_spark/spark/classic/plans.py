@@ -16,6 +16,8 @@ class Reach(IntEnum):
     RUNS = 2  # any partitions in one task, any number of times
 
 
+DELTA_FORMAT = "org.apache.spark.sql.delta.DeltaParquetFileFormat"
+ICEBERG_SCAN = "org.apache.iceberg.spark.source.SparkBatchQueryScan"
 _LISTINGS = ("InMemoryFileIndex", "CatalogFileIndex", "MetadataLogFileIndex")
 _ROW_WISE = "WholeStageCodegen InputAdapter ColumnarToRow RowToColumnar Project Filter Generate Union Range"
 _ROW_WISE += " LocalTableScan OneRowRelation AdaptiveSparkPlan InMemoryTableScan"
@@ -66,7 +68,7 @@ def _of_step(kind: str, node: Any, *, is_cached: bool) -> Reach:
         return max(Reach.PARTITIONS, reach_of(node.relation().cacheBuilder().cachedPlan(), is_cached=True))
     if kind in _ROW_WISE.split() or (is_cached and kind in _CACHED.split()):
         return Reach.RUNS
-    if kind == "FileSourceScan" and is_plain_scan(node):
+    if (kind == "FileSourceScan" and is_fixed_scan(node)) or is_iceberg(node):
         return Reach.RUNS
     if kind == "Coalesce" and kind_of(node.collectLeaves().head()) == "LocalTableScan" and node.numPartitions() == 1:
         return Reach.RUNS
@@ -77,10 +79,23 @@ def _of_step(kind: str, node: Any, *, is_cached: bool) -> Reach:
     return Reach.PARTITIONS if kind in _NARROW.split() else Reach.WHOLE
 
 
-def is_plain_scan(scan: Any) -> bool:
-    """Of files in one of Spark's own formats, with no table format's log over them."""
+def is_fixed_scan(scan: Any) -> bool:
+    """Of files in one of Spark's own formats with no table format's log over them, or of one snapshot of Delta's."""
     relation = scan.relation()
-    return relation.fileFormat().getClass().getName().startswith(_FORMATS) and kind_of(relation.location()) in _LISTINGS
+    form, listing = relation.fileFormat().getClass().getName(), kind_of(relation.location())
+    return (
+        listing == "PreparedDeltaFileIndex"
+        if form == DELTA_FORMAT
+        else form.startswith(_FORMATS) and listing in _LISTINGS
+    )
+
+
+def is_iceberg(node: Any) -> bool:
+    return (
+        kind_of(node) == "BatchScan"
+        and node.scan().getClass().getName() == ICEBERG_SCAN
+        and node.runtimeFilters().isEmpty()
+    )
 
 
 def _of_expressions(plan: Any, steps: list[Any]) -> Reach:

@@ -1,25 +1,30 @@
-"""Tells from Spark's plan whether a DataFrame is plain Parquet, and then which bytes of which files each split reads.
+"""Tells from Spark's plan whether a task can read a DataFrame's Parquet files itself, and what it must then do.
 
-Spark has listed the files, left out the hidden ones, pruned the partitions and cut the splits. So PyArrow reads the
-same rows in the same splits, and the model does not depend on the reader.
+It reads the same rows in the same splits as Spark, so the model does not depend on the reader.
 """
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql.types import ArrayType, DataType, DecimalType, DoubleType, StructField, StructType
+from pyspark.sql.types import ArrayType, DataType, DecimalType, DoubleType
 
 from srcluster_spark.errors import UnsureError
-from srcluster_spark.sources.parquet import FromParquet, Piece, Wanted
+from srcluster_spark.sources.parquet import Filter, FromParquet, Piece, Wanted
+from srcluster_spark.sources.parquet_files import Footer, fetch_footer
+from srcluster_spark.sources.stores import DISK
+from srcluster_spark.spark.classic.clients import Clients
+from srcluster_spark.spark.classic.filters import condition_of
 from srcluster_spark.spark.classic.lineage import trace_columns
-from srcluster_spark.spark.classic.plans import is_plain_scan
+from srcluster_spark.spark.classic.listings import fields_of, listing_of
+from srcluster_spark.spark.classic.plans import kind_of
 from srcluster_spark.spark.columns import VECTOR, arrow_type, is_vector
 
 _PASS_THROUGH = ("WholeStageCodegen", "InputAdapter", "ColumnarToRow")
-_PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"  # Delta's and Hudi's extend it
 _STORED = {
     "boolean": pa.bool_(),
     "tinyint": pa.int8(),
@@ -30,86 +35,115 @@ _STORED = {
     "float": pa.float32(),
     "double": pa.float64(),
 }
+_ONLY_FILTERED = {
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us", "UTC"),
+    "timestamp_ntz": pa.timestamp("us"),
+    "string": pa.string(),
+}
+# The driver fetches the footers of so many files, and of so many bytes. Beyond, that would delay all tasks.
+_MOST_FOOTERS, _MOST_FOOTER_BYTES, _FETCHERS = 4096, 128 << 20, 32
 
 
 class ParquetScan:
     def __init__(self, plan: Any, schema: pa.Schema, *, any_file_system: bool) -> None:
         """`schema` is that of the plan's first columns. Raises UnsureError unless they come straight from Parquet."""
-        projections, scan = _unwrap(plan)
-        relation = scan.relation()
-        _require_plain_parquet(scan)
-        self._any_file_system = any_file_system
-        self._partitions = relation.partitionSchema()
-        partitions = _fields(self._partitions)
-        fields, origins = _fields(scan.requiredSchema()) | partitions, trace_columns(projections, len(schema))
+        steps, scan = _unwrap(plan)
+        self._listing = listing = listing_of(scan)
+        filters = [steps.pop()] if steps and kind_of(steps[-1]) == "Filter" else []
+        if any(kind_of(step) == "Filter" for step in steps):
+            raise UnsureError("a filter is on a computed column")
+        self._clients = Clients(listing.configuration, insist=any_file_system)
+        self._partitions = fields_of(listing.partitions) if listing.partitions is not None else {}
+        origins = trace_columns([step.projectList() for step in steps], len(schema))
         self._columns = [
-            _wanted(name, fields, None if origin.made_vector else given)
+            self._wanted(name, None if origin.made_vector else given)
             for origin, given in zip(origins, schema.types, strict=True)
             for name in origin.columns
         ]
         self._vector_parts = [len(origin.columns) * origin.made_vector for origin in origins]
-        self._constants = [each for each in self._columns if each.name in partitions]
+        self._constants = [each for each in self._columns if each.name in self._partitions]
         if any(pa.types.is_decimal(each.stored) for each in self._constants):
             raise UnsureError("Spark has rules of its own for the scale of a decimal partition column")
         self._match_case = bool(scan.conf().caseSensitiveAnalysis())
-        self._splits = scan.inputRDD().partitions()
-        self.splits = len(self._splits)
-        if self.splits:
-            next(self._pieces(0), None)  # what is wrong with the first file is usually wrong with all
+        self._where = self._filter(filters[0].condition(), scan.conf()) if filters else None
+        self._pieces = cache(self._list_pieces)
+        self._footers: dict[str, Footer] = {}
+        self.splits = listing.splits
+
+    def prepare(self) -> None:
+        """Tries the first split, whose faults are usually those of all, and fetches the footers of remote files."""
+        files: dict[str, Piece] = {}
+        for split in range(self.splits):
+            files |= {str(each.spot): each for each in self._pieces(split) if each.spot.store is not DISK}
+            if not files or len(files) >= _MOST_FOOTERS:
+                break
+        pool, size = ThreadPoolExecutor(_FETCHERS, "srcluster footers"), 0
+        try:
+            footers = pool.map(lambda piece: fetch_footer(piece.spot, piece.file_size), files.values())
+            for address, footer in zip(files, footers, strict=True):
+                self._footers[address] = footer
+                if (size := size + len(footer.content)) > _MOST_FOOTER_BYTES:
+                    break
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def reader(self, splits: Sequence[int]) -> FromParquet:
-        pieces = [piece for split in splits for piece in self._pieces(split)]
-        return FromParquet(pieces, self._columns, self._vector_parts, self._match_case)
+        pieces = [
+            replace(piece, footer=self._footers.get(str(piece.spot)))
+            for split in splits
+            for piece in self._pieces(split)
+        ]
+        return FromParquet(pieces, self._columns, self._vector_parts, self._match_case, self._where)
 
-    def _pieces(self, split: int) -> Iterator[Piece]:
-        for file in self._splits[split].files():
-            uri = file.urlEncodedPath()
-            # Elsewhere Hadoop has the endpoints and credentials, and PyArrow's own might lead to other files or none.
-            if not (self._any_file_system or uri.startswith("file:")):
-                raise UnsureError("the input is on one of Hadoop's file systems")
-            constants = {each.name: self._constant(file.partitionValues(), each) for each in self._constants}
-            yield Piece(split, uri, file.start(), file.length(), file.fileSize(), constants)
+    def _list_pieces(self, split: int) -> list[Piece]:
+        pieces = []
+        for part in self._listing.ranges(split):
+            constants = {each.name: self._constant(part.partition, each) for each in self._constants}
+            pieces.append(
+                Piece(split, self._clients.spot(part.uri), part.start, part.length, part.file_size, constants)
+            )
+        return pieces
 
     def _constant(self, row: Any, column: Wanted) -> float | None:
-        index = self._partitions.fieldIndex(column.name)
-        if row.isNullAt(index):
+        schema = self._listing.partitions
+        if row.isNullAt(index := schema.fieldIndex(column.name)):
             return None
-        value = row.get(index, self._partitions.apply(index).dataType())
+        value = row.get(index, schema.apply(index).dataType())
         return float(np.float32(value) if column.stored == pa.float32() else value)  # py4j sends a float as its digits
+
+    def _filter(self, expression: Any, conf: Any) -> Filter:
+        condition = condition_of(expression)
+        names = list(dict.fromkeys(condition.columns()))
+        if self._partitions.keys() & names:
+            raise UnsureError("a filter mixes partition columns with others")
+        columns = [self._wanted(name, None, is_filtered=True) for name in names]
+        if conf.isParquetINT96TimestampConversion() and any(pa.types.is_timestamp(each.stored) for each in columns):
+            raise UnsureError("Spark is set to shift stored times")
+        return Filter(condition, columns, bool(conf.parquetFilterPushDown()))
+
+    def _wanted(self, name: str, given: pa.DataType | None, *, is_filtered: bool = False) -> Wanted:
+        """Without `given`, as doubles in the shape that it is stored in."""
+        field = (self._listing.fields | self._partitions).get(name)
+        if field is None or {"EXISTS_DEFAULT", "parquet.field.id", "__metadata_col"} & set(field.metadata):
+            raise UnsureError(f'Spark has rules of its own for the column "{name}"')
+        kind = field.dataType
+        is_special = is_filtered and kind.simpleString() in _ONLY_FILTERED
+        stored = _ONLY_FILTERED[kind.simpleString()] if is_special else _stored_type(kind)
+        key = name if name in self._partitions else self._listing.stored_as(name)
+        return Wanted(name, key, stored, given or arrow_type(kind if isinstance(kind, ArrayType) else DoubleType()))
 
 
 def _unwrap(plan: Any) -> tuple[list[Any], Any]:
-    """The projections from the top down, and the scan below them."""
-    projections = []
-    while (kind := plan.getClass().getSimpleName()) != "FileSourceScanExec":
-        if kind == "ProjectExec":
-            projections.append(plan.projectList())
-        elif not kind.startswith(_PASS_THROUGH):
+    """The projections and filters from the top down, and the scan below them."""
+    steps = []
+    while (kind := kind_of(plan)) not in ("FileSourceScan", "BatchScan"):
+        if kind in ("Project", "Filter"):
+            steps.append(plan)
+        elif kind not in _PASS_THROUGH:
             raise UnsureError(f"the input is no plain scan of files: its plan has {plan.nodeName()}")
         plan = plan.child()
-    return projections, plan
-
-
-def _require_plain_parquet(scan: Any) -> None:
-    relation = scan.relation()
-    if relation.fileFormat().getClass().getName() != _PARQUET or not is_plain_scan(scan):
-        raise UnsureError("the input is not plain Parquet")
-    conf = relation.sparkSession().sessionState().conf()
-    options = relation.options().keys().mkString(" ").lower()
-    if conf.ignoreCorruptFiles() or conf.ignoreMissingFiles() or "ignore" in options:
-        raise UnsureError("Spark is set to pass over bad files")
-
-
-def _fields(schema: Any) -> dict[str, StructField]:
-    return {field.name: field for field in StructType.fromJson(json.loads(schema.json()))}
-
-
-def _wanted(name: str, fields: dict[str, StructField], given: pa.DataType | None) -> Wanted:
-    """Without `given`, as doubles in the shape that it is stored in."""
-    if name not in fields or {"EXISTS_DEFAULT", "parquet.field.id"} & set(fields[name].metadata):
-        raise UnsureError(f'Spark has rules of its own for the column "{name}"')
-    kind = fields[name].dataType
-    return Wanted(name, _stored_type(kind), given or arrow_type(kind if isinstance(kind, ArrayType) else DoubleType()))
+    return steps, plan
 
 
 def _stored_type(kind: DataType) -> pa.DataType:

@@ -1,0 +1,59 @@
+"""Tells from Hadoop's account of a failure whether a person must mend something, or a later run may succeed.
+
+What a server says of a key is never repeated.
+"""
+
+import re
+
+from srcluster_spark.errors import InvalidInputError, StoreError
+
+_SHIP = "Give spark-submit --packages"
+_LASTING = {
+    r"ClassNotFoundException: Class org\.apache\.hadoop\.fs\.s3a|NoClassDefFoundError: (software|com)/amazon": (
+        f"Spark lacks the connector for S3, or Amazon's SDK for it.\n{_SHIP} org.apache.hadoop:hadoop-aws:VERSION, in "
+        "the version of Spark's own jar hadoop-client-api."
+    ),
+    r'No FileSystem for scheme:? "?s3n?\b': "Spark's connector for S3 is named s3a.\nBegin the path with s3a://.",
+    r'No FileSystem for scheme:? "?([\w+.-]+)': (
+        "Spark has no connector for {}://.\nCheck the path, or give spark-submit that store's jar with --packages."
+    ),
+    r"ClassNotFoundException: Class ([\w.]+FileSystem\w*) not found": f"Spark lacks {{}}.\n{_SHIP} for its connector.",
+    r"NoAuthWithAWSException|NoAwsCredentialsException|CredentialInitializationException": (
+        "Spark has no keys for S3.\nSet spark.hadoop.fs.s3a.access.key and .secret.key, or another source in "
+        "spark.hadoop.fs.s3a.aws.credentials.provider."
+    ),
+    r"InvalidAccessKeyId|SignatureDoesNotMatch|Status Code: 403": (
+        "S3 refuses the keys: they are wrong, or have no right to this path.\n"
+        "Check spark.hadoop.fs.s3a.access.key and .secret.key, and the bucket's policy."
+    ),
+    r"UnknownStoreException|NoSuchBucket": (
+        "the bucket does not exist.\nCheck its name and spark.hadoop.fs.s3a.endpoint, or create it."
+    ),
+    r"AWSRedirectException": "the bucket is in another region.\nSet spark.hadoop.fs.s3a.endpoint.region.",
+    r"AccessControlException\)?: (Permission denied[^\n]{0,200})": "{}.\nHave the rights changed.",
+    r"is not a valid DFS filename": "HDFS allows no colon in a name.\nChoose another, such as 2026-01-31T0215.",
+    r"QuotaExceededException\)?: ([^\n]{0,200})": "{}.\nMake room, or have the quota raised.",
+}
+_PASSING = re.compile(
+    r"(?:hadoop\.fs\.s3a[\w.]*\.(?:AWS\w+|ConnectTimeoutException|HttpChannelEOFException|RemoteFileChangedException)"
+    r"|BlockMissingException|SafeModeException|StandbyException|RetriableException"
+    r"|(?:Connect|UnknownHost|NoRouteToHost|SocketTimeout|ConnectTimeout|EOF)Exception(?=[^\n]*(?:Call From|hadoop/))"
+    r"|(?:Sdk|Amazon)ClientException|ConnectionClosedException)\)?: ([^\n]*)"
+    r"|([^\n:]*(?:could only be (?:written|replicated) to|All datanodes|Could not obtain block)[^\n]*)"
+)
+
+
+def store_fault(account: str) -> InvalidInputError | StoreError | None:
+    for pattern, message in _LASTING.items():
+        if found := re.search(pattern, account):
+            return InvalidInputError(message.format(*found.groups()))
+    if found := _PASSING.search(account):
+        return passing_fault(found[1] or found[2] or "")
+    return None
+
+
+def passing_fault(cause: str) -> StoreError:
+    cause = re.sub(r"(?:[a-z]\w*\.){2,}(?=[A-Z])| \(Service: .*|; For more details.*", "", cause).strip().rstrip(".")
+    return StoreError(
+        f"the store still fails after Hadoop's retries: {cause:.300}.\nRun it again once the store is well."
+    )

@@ -1,0 +1,107 @@
+"""Delta on the newest Spark, and Iceberg on the oldest, which it has a build for. SQL's own sums are the oracle."""
+
+# ruff: noqa: F811
+
+import pytest
+from pyspark import SparkContext, __version__
+
+from srcluster_spark import KMeans
+from srcluster_spark.engine.race import Entrants
+from tests.conftest import start_spark
+from tests.job.conftest import run_job  # noqa: F401
+from tests.spark.test_parquet import assert_same_rows
+
+KIND = "iceberg" if __version__.startswith("3.") else "delta"
+FLAGS = ("--algorithm", "kmeans", "-k", 1, "--overwrite")
+MERGE_ON_READ = {"delta": "'delta.enableDeletionVectors' = 'true'", "iceberg": "'write.delete.mode' = 'merge-on-read'"}
+
+
+@pytest.fixture(scope="module")
+def warehouse(tmp_path_factory):
+    return tmp_path_factory.mktemp("warehouse")
+
+
+@pytest.fixture(scope="module")
+def spark(warehouse):
+    if SparkContext._active_spark_context:
+        start_spark("local").stop()
+    properties = {
+        "delta": {
+            "extensions": "io.delta.sql.DeltaSparkSessionExtension",
+            "catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+            "warehouse.dir": str(warehouse / "default"),
+        },
+        "iceberg": {
+            "extensions": "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
+            "catalog.lake": "org.apache.iceberg.spark.SparkCatalog",
+            "catalog.lake.type": "hadoop",
+            "catalog.lake.warehouse": str(warehouse),
+        },
+    }[KIND]
+    properties = {f"spark.sql.{key}": value for key, value in properties.items()}
+    with start_spark("local[2]", properties | {"spark.databricks.delta.snapshotPartitions": "1"}) as session:
+        yield session
+
+
+def create(spark, name):
+    name = f"lake.default.{name}" if KIND == "iceberg" else name
+    spark.sql(
+        f"CREATE TABLE {name} USING {KIND} PARTITIONED BY (part)"
+        + " TBLPROPERTIES ('delta.columnMapping.mode' = 'name')" * (KIND == "delta")
+        + " AS SELECT id, double(id) AS x, double(-id) AS y, array(float(id)) AS v, id % 2 AS part FROM range(100)"
+    )
+    return name
+
+
+def latest(spark, name):
+    if KIND == "delta":
+        return str(spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").first().version)
+    return str(spark.table(f"{name}.refs").first().snapshot_id)
+
+
+def test_a_table_is_read_as_it_stands_by_name_and_by_path(spark, warehouse, run_job):
+    name = create(spark, "trips")
+
+    def check(source, reader):
+        report = (done := run_job(source, *FLAGS, "--columns", "x")).report
+        assert report, done.err
+        rows, cost = spark.sql(f"SELECT count(*), count(*) * var_pop(x) FROM {name}").first()
+        assert (report["rows"], report["cost"], report["reader"]) == (rows, pytest.approx(cost), reader), report[
+            "reader_reason"
+        ]
+        assert [(each["format"], each["snapshot"]) for each in report["snapshots"]] == [(KIND, latest(spark, name))]
+        return report
+
+    spark.sql(f"UPDATE {name} SET x = 1000 WHERE id = 3")
+    spark.sql(f"DELETE FROM {name} WHERE id = 4")
+    check(name, "pyarrow")
+    for old, new in [("x", "was_x"), ("y", "x")]:  # a reader that went by the files' names would take the other
+        spark.sql(f"ALTER TABLE {name} RENAME COLUMN {old} TO {new}")
+    check(path := warehouse / "default" / "trips", "pyarrow")
+    assert_same_rows(spark.table(name).where("id > 10 AND part = 1").select("x", "was_x", "v", "part"), 45)
+    spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ({MERGE_ON_READ[KIND]})")
+    spark.sql(f"DELETE FROM {name} WHERE id IN (7, 8)")
+    assert "delet" in check(name, "spark")["reader_reason"]
+    labelled = run_job(
+        path, "--model", run_job(path, *FLAGS, "--columns", "x").folder, command="predict", output="rows"
+    )
+    assert {*range(100)} - {row.id for row in spark.read.parquet(str(labelled.folder)).collect()} == {4, 7, 8}
+
+
+@pytest.mark.parametrize("way", ["pyarrow", "spark", "shuffled"])
+def test_commits_during_the_fit_are_not_seen(spark, monkeypatch, way):
+    name = create(spark, way)
+    before, enter, struck = latest(spark, name), Entrants.__init__, set()
+
+    def commit(entrants, title, *rest, **named):
+        if title in {"summaries", "exact cost"} - struck:
+            struck.add(title)
+            spark.sql(f"INSERT OVERWRITE {name} SELECT id, 7D, 7D, array(7F), id % 2 FROM range(9)")
+        enter(entrants, title, *rest, **named)
+
+    monkeypatch.setattr(Entrants, "__init__", commit)
+    frame = spark.table(name).repartition(2, "id") if way == "shuffled" else spark.table(name)
+    model = KMeans(k=1, featuresCols=["x"], standardize=True, reader=way.replace("shuffled", "auto")).fit(frame)
+    assert (model.clusterCenters()[0][0], model.summary.rows) == (pytest.approx(49.5), 100)
+    assert [each["snapshot"] for each in model.summary.snapshots] == [before]
+    assert (len(struck), latest(spark, name) != before) == (2, True)
