@@ -98,6 +98,7 @@ class Hadoop:
     def _java(self, main: str) -> list[str]:
         return [
             *(str(_JAVA), "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"),
+            "-Djdk.lang.Process.launchMechanism=VFORK",  # without native libraries, Hadoop starts chmod for each file
             *(
                 "--add-opens=java.base/java.lang=ALL-UNNAMED",
                 f"-Dlog4j2.configurationFile={self.folder}/log4j2.properties",

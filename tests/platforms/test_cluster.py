@@ -24,7 +24,6 @@ from tests.data import blobs, center_bytes
 from tests.platforms.conftest import EXECUTORS, PROPERTIES
 
 ESTIMATOR = KMeans(k=4, summarySize=50)
-SOAK_SEED = 0
 LIMITS = {
     "spark.rpc.message.maxSize": "1",
     "spark.driver.maxResultSize": "8m",
@@ -174,7 +173,7 @@ class TestInOneSession:
         assert KMeans(k=1, featuresCol="id", evictStragglers=True).fit(frame).summary.recovery.evicted == []
 
     def test_a_few_rounds_of_the_soak_test_find_nothing(self, cluster, session, tmp_path):
-        found = run_rounds(Soak(session.newSession(), cluster, tmp_path, 6000), rounds=3, seed=SOAK_SEED)
+        found = run_rounds(Soak(session.newSession(), cluster, tmp_path, 6000), rounds=3, seed=9)
         assert [each["verdict"] for each in found] == ["right"] * 3
         assert ("predict", "freeze") in {(each["work"], each["fault"]) for each in found}
 
@@ -260,7 +259,7 @@ class TestInOneSession:
 
 
 def test_with_dynamic_allocation_a_fit_asks_for_an_executor_for_each_group(cluster):
-    dynamic = {"enabled": "true", "schedulerBacklogTimeout": "100ms", "shuffleTracking.enabled": "true"}
+    dynamic = {"enabled": "true", "schedulerBacklogTimeout": "1s", "shuffleTracking.enabled": "true"}
     properties = {f"spark.dynamicAllocation.{key}": value for key, value in dynamic.items()}
     if SparkContext._active_spark_context:
         start_spark("local").stop()

@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pyspark
@@ -62,7 +63,8 @@ def test_yarn_runs_the_manuals_commands_and_does_not_repeat_bad_input(shell, had
     assert json.loads(hdfs.read("/labelled/_srcluster.json").read())["rows"] == rows == 1078
 
     submit, _, ask = in_cluster.partition("srcluster status")
-    done = shell(submit.replace("maxAppAttempts=1", "maxAppAttempts=2"))
+    submit = re.sub(r"--archives \S+", "", submit).replace("=libraries", f"={ROOT}:{sysconfig.get_path('purelib')}")
+    done = shell(submit.replace("maxAppAttempts=1", "maxAppAttempts=2"))  # without the archive, which takes long
     assert (done.returncode, "Pass --overwrite" in done.stdout + done.stderr) == (1, True), done.stderr[-3000:]
     assert not list(hadoop.folder.glob("containers/*/container_*_02_*"))
     assert shell(f"srcluster status {ask}").returncode == 2
@@ -100,14 +102,10 @@ def test_the_manifest_has_only_fields_and_flags_that_exist():
     job = words.index("/opt/srcluster/jobs/fit.py")
     add_flags(parser := Parser(), "fit")
     assert check_options(parser.parse_args(words[job + 1 :]))["k"] == 20
-    known = "".join(each.key() + "\n" for each in _entries(jvm))
-    assert all(f"{word.split('=')[1]}\n" in known for word in words[:job] if word.startswith("--conf"))
-
-
-def _entries(jvm):
     for name in ("deploy.k8s.Config$", "internal.config.package$"):
         jvm.java.lang.Class.forName(f"org.apache.spark.{name}")
-    return jvm.org.apache.spark.internal.config.ConfigEntry.knownConfigs().values().toArray()
+    entries = getattr(getattr(jvm.org.apache.spark.internal.config, "ConfigEntry$"), "MODULE$")
+    assert all(entries.findEntry(word.split("=")[1]) for word in words[:job] if word.startswith("--conf"))
 
 
 def test_the_dockerfile_copies_what_exists_onto_the_spark_that_the_jars_are_for():

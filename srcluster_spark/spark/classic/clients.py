@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+from py4j.java_gateway import get_method
 from py4j.protocol import Py4JError
 from pyspark import SparkContext
 
@@ -124,5 +125,7 @@ def _below(conf: Any, prefix: str) -> dict[str, str]:
     """In two calls, not in two for each setting."""
     view: Any = SparkContext._jvm
     found = conf.getPropsWithPrefix(prefix)
-    keys, values = (view.java.lang.String.join("\0", each).split("\0") for each in (found.keySet(), found.values()))
+    keys, values = (
+        view.java.lang.String.join("\0", each).split("\0") for each in (found.keySet(), get_method(found, "values")())
+    )
     return {key: value.strip() for key, value in zip(keys, values, strict=True) if key}

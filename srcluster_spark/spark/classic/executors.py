@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection
 from typing import Any
 
+from py4j.java_gateway import get_method
 from pyspark import SparkContext
 
 from srcluster_spark.spark.calls import TAG_PREFIX
@@ -18,7 +19,9 @@ class ClusterExecutors:
         view: Any = context._jvm
         self._view, self._spark, self._scala = view, view.org.apache.spark, context._jsc.sc()
         self._backend, self._scheduler = self._scala.schedulerBackend(), self._scala.taskScheduler()
-        self._blocks = self._scala.env().blockManager().master()
+        # Not by way of SparkEnv, whose methods name a class that Spark 4 does not ship, so that py4j cannot list them.
+        fields = view.org.apache.commons.lang3.reflect.FieldUtils
+        self._blocks = fields.readField(self._scala.dagScheduler(), "blockManagerMaster", True)
         self._any = view.scala.reflect.ClassTag.Any()
         # The cheapest question that an executor answers: how is this block, which it has not?
         question = getattr(self._spark.storage, "BlockManagerMessages$GetBlockStatus")
@@ -73,7 +76,8 @@ class ClusterExecutors:
         """Ours that run, each with its executor."""
         places = dict(re.findall(r"(\d+) -> ([^;]+)", self._scheduler.taskIdToExecutorId().mkString(";")))
         tasks = []
-        for tasks_set in self._view.java.util.HashSet(self._scheduler.taskIdToTaskSetManager().values()).toArray():
+        sets = get_method(self._scheduler.taskIdToTaskSetManager(), "values")()  # Java's own, and not py4j's
+        for tasks_set in self._view.java.util.HashSet(sets).toArray():
             tags = tasks_set.taskSet().properties().getProperty("spark.job.tags") or ""
             if TAG_PREFIX in tags and not (awaited and tasks_set.isZombie()):
                 tasks += tasks_set.runningTasksSet().mkString(",").split(",")

@@ -117,7 +117,11 @@ class _Iceberg(Listing):
                 file = task.file()
                 if not task.deletes().isEmpty():
                     raise UnsureError("the Iceberg table has delete files")
-                if task.isDataTask() or file.format().name() != "PARQUET" or file.keyMetadata() is not None:
+                if (
+                    "DataTask" in task.getClass().getName()
+                    or file.format().name() != "PARQUET"
+                    or file.keyMetadata() is not None
+                ):
                     raise UnsureError("the Iceberg table is not of plain Parquet")
                 path = view.org.apache.hadoop.fs.Path(file.path())
                 uri = path.getFileSystem(self.configuration).makeQualified(path).toUri().toString()
