@@ -11,6 +11,7 @@ class Stream(IntEnum):
     SUMMARY = 2
     SOLVER = 3
     SAMPLE = 4
+    FORGERY = 5
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

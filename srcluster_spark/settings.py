@@ -38,6 +38,7 @@ ONLY_FOR = {
     "refinePasses": ["kmedian", "kmeans"],
     "effort": ["kmedian", "kmeans"],
     "balance": ["kmedian", "kmeans"],
+    "outliers": ["kmedian", "kmeans"],
     "initialModel": ["kmedian", "kmeans"],
 }
 _NUMBERS = list_of("a list of whole numbers from 0", whole_number(0))
@@ -138,10 +139,19 @@ class Settings:
         number("a number of at least 1", lambda value: value >= 1),
         "no cluster weighs more than this many times the mean cluster",
     )
+    outliers: float = _setting(
+        0,
+        number(
+            "a share from 0 to below 1, or a whole number of rows",
+            lambda value: 0 <= value < 1 or (value >= 1 and not value % 1),
+        ),
+        "the farthest rows count for nothing: a share of the weight if below 1, else a number of rows",
+    )
     scratch_path: str | None = _setting(
         None, _FOLDER, "a folder that the driver and all executors reach, for rows between tasks", "--scratch"
     )
     evict_stragglers: bool = _setting(False, SWITCH, "have Spark replace a silent executor that holds up the work")
+    summary_store: str | None = _setting(None, _FOLDER, "keep summaries there, and read only the files that changed")
     initial_model: Any = _setting(
         None, _MODEL, "an earlier model or its path: start from it and keep its cluster numbers", "--init-model"
     )
@@ -163,6 +173,8 @@ class Settings:
         None, number("a number of seconds above 0", lambda value: value > 0), "seconds after which no answer is awaited"
     )
     min_coverage: float = _setting(1.0, SHARE, "least share of the rows to accept when no more answers can come")
+    agreement: int = _setting(1, whole_number(1, 100), "accept an answer only once this many attempts gave the same")
+    corrupt_workers: list[int] | None = _setting(None, _NUMBERS, "simulate: these workers send a wrong summary")
     drop_workers: list[int] | None = _setting(None, _NUMBERS, "simulate: these workers never answer")
     drop_count: int = _setting(0, whole_number(0), "simulate: this many workers, drawn by the seed, never answer")
     drop_rate: float = _setting(0.0, SHARE, "simulate: each worker fails with this probability")
@@ -210,7 +222,7 @@ class Settings:
     @property
     def may_take_passes(self) -> bool:
         """Of k-median and k-means, as far as is known before the rows are seen."""
-        return self.k > 300 or bool(self.balance) or self.effort == "thorough"
+        return self.k > 300 or bool(self.balance) or self.effort == "thorough" or bool(self.outliers)
 
     def check_for(self, algorithm: str) -> None:
         """Refuse a setting that this algorithm would have to ignore."""
@@ -234,6 +246,7 @@ class Settings:
             raise InvalidInputError(f"`executors={self.executors}` exceeds the {workers} workers. Raise `workers`.")
         for param, named, count, things in (
             ("dropWorkers", self.drop_workers, workers, "workers"),
+            ("corruptWorkers", self.corrupt_workers, workers, "workers"),
             ("dropExecutors", self.drop_executors, self.executors or 0, "executors"),
         ):
             if named and max(named) >= count:
@@ -255,6 +268,12 @@ class Settings:
         if self.k > MOST_K_IN_ONE_PASS and (one_pass or self.summary_size):
             other = one_pass or "`summarySize`"
             raise InvalidInputError(f"with {other}, `k` must be at most {MOST_K_IN_ONE_PASS:,}. Leave that out.")
+        if self.outliers and (
+            rival := one_pass or ("`balance`" if self.balance else "`refinePasses`" * bool(self.refine_passes))
+        ):
+            raise InvalidInputError(f"`outliers` cannot go with {rival}. Leave one of them out.")
+        if self.outliers and self.k > MOST_K_IN_ONE_PASS:
+            raise InvalidInputError(f"with `outliers`, `k` must be at most {MOST_K_IN_ONE_PASS:,}. Leave that out.")
         if self.balance and self.refine_passes:
             raise InvalidInputError('`refinePasses` would undo `balance`. Use `effort="thorough"` in its place.')
 

@@ -108,7 +108,28 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class Unit:
+    """What a split reads."""
+
+    files: list[str]
+    start: int  # within the first
+    size: int
+    identity: str  # the same only while it gives the same rows
+
+    @property
+    def place(self) -> tuple[str, int]:
+        return self.files[0], self.start
+
+
+@dataclass(frozen=True)
+class Inventory:
+    reading: str  # describes all but the files that decides the rows
+    units: list[Unit]  # by split
+
+
+@dataclass(frozen=True)
 class Opened:
     feeds: Sequence[Feed]  # the one to use, and after PyArrow's one to fall back on: Spark's reader of the same splits
     doubt: str | None  # why Spark's reader is used
     snapshots: Sequence[Snapshot] = ()
+    inventory: Inventory | str = "only a classic session tells which files give which rows"  # or why there is none

@@ -17,8 +17,9 @@ from srcluster_spark.engine.packs import Pack, unpacked
 from srcluster_spark.engine.parcels import Shelf, shelves_of, write_parcels
 from srcluster_spark.engine.passes import run_pass
 from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.running import Outcome
 from srcluster_spark.engine.scratch import Scratch
-from srcluster_spark.engine.source import Outcome, Source
+from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Batches, Reply, Work
 
 R = TypeVar("R")

@@ -10,6 +10,7 @@ from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.layout import Layout
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
 from srcluster_spark.engine.race import AttemptRecord
+from srcluster_spark.engine.voting import WrongAnswer
 from srcluster_spark.errors import UnrecoverableError, listed, percent
 from srcluster_spark.settings import Settings
 
@@ -28,6 +29,8 @@ class Recovery:
     weights: list[float] = field(repr=False)  # b, one per worker
     attempts: list[AttemptRecord] = field(repr=False)
     evicted: list[str] = field(default_factory=list)  # executors, by Spark's IDs
+    outvoted: list[int] = field(default_factory=list)  # in any pass
+    wrong_answers: list[WrongAnswer] = field(default_factory=list, repr=False)  # theirs
 
     @classmethod
     def of(
@@ -35,6 +38,7 @@ class Recovery:
     ) -> "Recovery":
         weights = np.zeros(len(layout.dropped))
         weights[list(winners.values())] = reweighting.weights[list(winners)]
+        voters = {attempt.worker for attempt in attempts if attempt.outcome in ("agreed", "outvoted")}
         return cls(
             placement=layout.placement,
             coverage=reweighting.coverage,
@@ -42,7 +46,7 @@ class Recovery:
             delta=reweighting.delta,
             answered=sorted(winners.values()),
             dropped=np.flatnonzero(layout.dropped).tolist(),
-            cancelled=sorted({attempt.worker for attempt in attempts} - set(winners.values())),
+            cancelled=sorted({attempt.worker for attempt in attempts} - set(winners.values()) - voters),
             weights=weights.tolist(),
             attempts=attempts,
         )
@@ -79,7 +83,11 @@ def refusal(
         silent |= layout.dropped
     workers = np.flatnonzero(silent[layout.assignment.group_of])
 
-    if len(workers):
+    too_few = not late and settings.agreement > 1 and not layout.dropped[workers].all()
+    if too_few:
+        lost_ones = listed(workers[layout.dropped[workers]])
+        cause = f"without the workers {lost_ones}, fewer than `agreement={settings.agreement}` hold some rows"
+    elif len(workers):
         who, their = ("workers", "their") if len(workers) > 1 else ("worker", "its")
         when = f" within the deadline of {settings.deadline:g} s" if late else ""
         rows = "some rows have no other holder" if settings.scheme == "bernoulli" else f"nobody else holds {their} rows"
@@ -95,8 +103,8 @@ def refusal(
     elif settings.scheme == "bernoulli":
         fix = "Raise `replication`"
     else:
-        safe = max(int(layout.dropped.sum()), int(settings.replication)) + 1
-        fix = f"Raise `replication` ({safe} survives any {safe - 1} lost)"
+        safe = max(int(layout.dropped.sum()), int(settings.replication) - settings.agreement + 1)
+        fix = f"Raise `replication` ({safe + settings.agreement} survives any {safe} lost)"
     if acceptable := math.floor(reweighting.coverage * 100) / 100 or reweighting.coverage:
         fix += f", or accept a partial result with `minCoverage={acceptable}`"
     coverage = describe_coverage(reweighting.coverage, estimated=reweighting.estimated)

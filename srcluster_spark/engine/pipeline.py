@@ -1,6 +1,6 @@
 """assign → summarise → race → recover, for any summary."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.layout import Layout, lay_out
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
+from srcluster_spark.engine.ballots import Rules
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.handover import hand_over
 from srcluster_spark.engine.outcome import Recovery, refusal
@@ -17,10 +18,13 @@ from srcluster_spark.engine.packs import Pack
 from srcluster_spark.engine.passes import common_widths, run_pass
 from srcluster_spark.engine.placement import by_shuffle, by_splits
 from srcluster_spark.engine.race import Entrants
-from srcluster_spark.engine.source import NO_ROWS, Outcome, Source
-from srcluster_spark.engine.tasks import Answer, Count, Share, Summarize, Summarizer
+from srcluster_spark.engine.running import Outcome
+from srcluster_spark.engine.source import NO_ROWS, Source
+from srcluster_spark.engine.tasks import Answer, Count, Reply, Share, Summarize, Summarizer
 from srcluster_spark.errors import InvalidInputError, UnrecoverableError
-from srcluster_spark.settings import Settings
+from srcluster_spark.randomness import Stream, generator
+from srcluster_spark.settings import MOST_WORKERS, Settings
+from srcluster_spark.summaries.forgery import forged
 
 S = TypeVar("S")
 
@@ -43,7 +47,11 @@ class Pipeline:
         self._source, self._settings, self._clock = source, settings, clock
         self.layout: Layout = lay_out(settings, source.splits, source.groups)
         self._members = self.layout.members()
-        self._live: Mask = np.array([bool(members) for members in self._members])
+        self._replicas = np.bincount(self.layout.assignment.group_of)
+        votes = np.where(
+            self._replicas >= settings.agreement, settings.agreement, 1
+        )  # that must be by different workers
+        self._live: Mask = np.array([*map(len, self._members)]) >= votes
         self._columns, self._plan = self._survey()
         self._require_coverage(self._plan, self._live)
 
@@ -52,8 +60,17 @@ class Pipeline:
         """The number of summaries to expect."""
         return int(np.count_nonzero(self._plan.weights))
 
-    def gather(self, summarizer: Summarizer[S]) -> Gathered[S]:
-        race = self._race(summarizer)
+    def gather(
+        self,
+        summarizer: Summarizer[S],
+        known: Mapping[int, Answer[S]] | None = None,
+        keep: Callable[[int, Answer[S]], None] = lambda *_: None,
+    ) -> Gathered[S]:
+        """The groups whose answers are `known` do not run. `keep` gets each other's as it comes."""
+        known = {group: answer for group, answer in (known or {}).items() if self._live[group]}
+        race = self._race(summarizer, known, keep)
+        race.answers.update(known)
+        race.winners.update({group: self._members[group][0] for group in known})
         answered = self._mask(race.answers)
         as_planned = answered[self._plan.weights > 0].all()
         reweighting = self._plan if as_planned else self._columns.recover(answered)
@@ -87,9 +104,18 @@ class Pipeline:
             return expected, plan
         raise UnrecoverableError('the rows could not be counted in time for `scheme="bernoulli"`. Raise `deadline`.')
 
-    def _race(self, summarizer: Summarizer[S]) -> Outcome[Answer[S]]:
+    def _race(
+        self, summarizer: Summarizer[S], known: Collection[int], keep: Callable[[int, Answer[S]], None]
+    ) -> Outcome[Answer[S]]:
         source, settings, planned = self._source, self._settings, self._plan.weights > 0
-        entrants = Entrants("summaries", dict(enumerate(self._members)), np.flatnonzero(planned).tolist())
+        entrants = Entrants(
+            "summaries",
+            dict(enumerate(self._members)),
+            [group for group in np.flatnonzero(planned).tolist() if group not in known],
+            rules=Rules(tamper=self._tampered),
+            replicas=self._replicas.item,
+            on_answer=lambda group, reply: keep(group, reply.value),
+        )
         # Without a δ or a deadline to settle for, the race insists on the plan. The model then never depends on timing.
         if flexible := settings.delta > 0 or settings.deadline is not None:
             entrants = replace(entrants, stand_ins=self._stand_ins, enough=self._enough)
@@ -106,6 +132,15 @@ class Pipeline:
             for outcome in source.scratches.use(partial(hand_over, source, pack, entrants, work, self._clock)):
                 return outcome
         return source.run(entrants, by_shuffle(assignment, wanted, work), self._clock)
+
+    def _tampered(self, worker: int, copy: int, reply: Reply[Answer[S]]) -> Reply[Answer[S]]:
+        """A corrupt worker errs in another way at each attempt, or it would agree with itself."""
+        if worker not in (self._settings.corrupt_workers or ()):
+            return reply
+        rng = generator(
+            self._settings.seed, Stream.FORGERY, worker + MOST_WORKERS * copy * (self._settings.agreement > 1)
+        )
+        return replace(reply, value=replace(reply.value, summary=forged(reply.value.summary, rng)))
 
     def _stand_ins(self, group: int) -> list[int]:
         if not isinstance(self._columns, Blocks):

@@ -6,11 +6,13 @@ import statistics
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
-from srcluster_spark.engine.backend import Attempt, AttemptError, Launcher
+from srcluster_spark.engine.backend import Attempt, AttemptError, Launcher, Place
+from srcluster_spark.engine.ballots import Ballot, Rules, Vote
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.errors import InvalidInputError
 
 R = TypeVar("R")
 log = logging.getLogger(__name__)
@@ -27,12 +29,13 @@ _REVIEW_SECONDS = 0.1
 # or ten times the usual.
 _MOST_FAILURES = 3
 _LAST_CHANCE = 120.0
+_MOST_VOTES = 20  # for each that is needed, where two executors keep contradicting each other
 
 
 @dataclass(frozen=True)
 class AttemptRecord:
     worker: int
-    outcome: str  # "answered", "cancelled" or "failed"
+    outcome: str  # "answered", "cancelled" or "failed"; in a vote also "agreed" or "outvoted"
     copy: int  # 0 for the first attempt of the worker's group
     executor: str | None  # None, like host and started, for an attempt that never got a slot
     host: str | None
@@ -51,6 +54,18 @@ class Entrants:
     stand_ins: Callable[[int], Sequence[int]] = lambda _: ()
     enough: Callable[[Collection[int]], bool] = lambda _: False
     copies: bool = True
+    rules: Rules = field(default_factory=Rules)
+    replicas: Callable[[int], int] = lambda _: 1  # a group's workers, those that are lost included
+    on_answer: Callable[[int, Any], None] = lambda *_: None
+
+    def ballot(self, group: int) -> Ballot:
+        return Ballot(self.rules, self.members[group], repeats=self.replicas(group) < self.rules.quorum)
+
+
+class DeadlockError(Exception):
+    def __init__(self, ballot: Ballot) -> None:
+        super().__init__(ballot.complaint())
+        self.ballot = ballot
 
 
 @dataclass(frozen=True)
@@ -67,6 +82,12 @@ class Race(Generic[R]):
         """`start(group, worker, is_copy)` begins an attempt."""
         self.answers: dict[int, R] = {}  # by group
         self.winners: dict[int, int] = {}  # the worker that answered for each
+        self.outvoted: list[Vote] = []
+        self.shared_executor = False  # some answer was accepted from too few executors
+        self._ballots: dict[int, Ballot] = {}
+        self._votes: dict[Vote, tuple[_Run[R], float]] = {}  # of the open ballots, each with its end
+        self._heard: dict[str | None, float] = {}  # when each executor last answered
+        self._began, self._executors = clock.now(), launcher.executors() if entrants.rules.quorum > 1 else 1
         self._entrants, self._start, self._launcher, self._clock = entrants, start, launcher, clock
         self._waiting = deque(entrants.needed)
         self._missing = set(entrants.needed)
@@ -78,7 +99,7 @@ class Race(Generic[R]):
         self._durations: deque[float] = deque(maxlen=101)
         # Spark's queue is kept short, so a turn of the loop costs no more with a thousand groups than with ten.
         self._slots = launcher.slots() if len(entrants.members) > 1 else 1
-        self._window = 2 * self._slots
+        self._window = max(2, 2 * self._slots // entrants.rules.quorum)
         self._tested = 0  # the number of answers when `enough` was last asked
         self._is_stopped = False
 
@@ -90,7 +111,7 @@ class Race(Generic[R]):
             while self._missing and not self._is_stopped and self._clock.now() < self._clock.deadline:
                 turn = self._clock.now()
                 while self._waiting and len(self._running) < self._window:
-                    self._launch(self._waiting.popleft())
+                    self._top_up(self._waiting.popleft())
                 if self._collect():
                     continue
                 if self._entrants.copies and turn - reviewed >= _REVIEW_SECONDS:
@@ -128,10 +149,18 @@ class Race(Generic[R]):
         typical = statistics.median(self._durations) if self._durations else elapsed
         return min(0.1, 0.004 + last_turn + typical / (8 if len(self._running) > self._slots else 50))
 
+    def _top_up(self, group: int) -> None:
+        """Start as many attempts as could make up the quorum."""
+        if group not in self._ballots:
+            self._ballots[group] = self._entrants.ballot(group)
+        counted = len(self._ballots[group].leaders(self._executors))
+        for _ in range(self._entrants.rules.quorum - counted - len(self._running.get(group, []))):
+            self._launch(group)
+
     def _launch(self, group: int) -> None:
-        members, copy = self._entrants.members[group], self._launched[group]
-        worker = members[copy % len(members)]
-        run = _Run(self._start(group, worker, copy > 0), worker, copy)
+        copy, running = self._launched[group], [run.worker for run in self._running.get(group, [])]
+        worker = self._ballots[group].next_worker(copy, running, self._executors)
+        run = _Run(self._start(group, worker, copy >= self._entrants.rules.quorum), worker, copy)
         self._running.setdefault(group, []).append(run)
         self._launched[group] += 1
 
@@ -151,22 +180,59 @@ class Race(Generic[R]):
 
     def _take(self, group: int, run: _Run[R]) -> bool:
         """Returns whether this attempt, which is done, answered."""
-        ended = self._clock.now()
+        ended, rules = self._clock.now(), self._entrants.rules
         try:
-            self.answers[group], self.winners[group] = run.attempt.result(), run.worker
+            answer = rules.tamper(run.worker, run.copy, run.attempt.result())
         except AttemptError as failure:
             log.debug("worker %d failed: %s", run.worker, failure.cause)
             self._failures.setdefault(group, []).append((failure.cause, ended))
             self._ended.append((run, "failed", ended))
+            if rules.quorum > 1 and len(self._failures[group]) < _MOST_FAILURES:
+                self._top_up(group)
             return False
-        self._missing.discard(group)
+        except InvalidInputError as error:
+            if rules.quorum == 1:
+                raise
+            answer = error  # its rows may have been changed on their way
         if self._entrants.copies and (started := self._started(run)) is not None:
             ended = min(ended, started + (run.attempt.seconds() or math.inf))  # the driver looks a little late
             self._durations.append(ended - started)
-        self._ended.append((run, "answered", ended))
+        place = (run.attempt.place() if self._entrants.copies else None) or Place(None, None, 0)
+        vote = Vote(answer, run.worker, place.executor, place.host, rules.flaw_of(answer))
+        self._votes[vote], self._heard[vote.executor] = (run, ended), self._clock.now()
+        self._ballots[group].add(vote)
+        return self._count(group)
+
+    def _count(self, group: int) -> bool:
+        """Returns whether the group has its answer now."""
+        ballot, quorum = self._ballots[group], self._entrants.rules.quorum
+        winners = ballot.winners(self._executors)
+        if not winners and ballot.is_unanimous and (winners := ballot.winners(self._responsive())):
+            self.shared_executor = True
+        if not winners:
+            if ballot.is_hopeless() or (len(ballot.votes) > _MOST_VOTES * quorum and not ballot.is_unanimous):
+                raise DeadlockError(ballot)
+            self._top_up(group)
+            return False
+        if isinstance(answer := winners[0].answer, Exception):
+            raise answer
+        outvoted = ballot.outvoted(winners[0])
+        for vote in self._ballots.pop(group).votes:
+            run, ended = self._votes.pop(vote)
+            outcome = "answered" if vote is winners[0] else "outvoted" if vote in outvoted else "agreed"
+            self._ended.append((run, outcome, ended))
+        self.answers[group], self.winners[group] = answer, winners[0].worker
+        self.outvoted += outvoted
+        self._missing.discard(group)
         self._cancel(group)
+        self._entrants.on_answer(group, answer)
         self._report()
         return True
+
+    def _responsive(self) -> int:
+        """The executors that a vote can hope for: not those that have long given no answer to anything."""
+        since = self._clock.now() - max(_LONE_PATIENCE, 4 * self._patience())
+        return self._executors if since < self._began else sum(moment > since for moment in self._heard.values())
 
     def _cancel(self, group: int) -> None:
         for run in self._running.pop(group):
@@ -181,7 +247,7 @@ class Race(Generic[R]):
             if not queued:  # there are more slots than was thought, or stragglers fill the window
                 self._window += 1 + self._window // 2
             return False
-        executors = self._launcher.executors()
+        self._executors = executors = self._launcher.executors()
         overdue = [group for group, started in newest.items() if self._is_overdue(group, started, executors)]
         if overdue and len(self.answers) > self._tested:
             self._tested = len(self.answers)
@@ -218,7 +284,10 @@ class Race(Generic[R]):
             # Spark put the copy beside the attempt that it should outrun. A frozen executor takes tasks until its
             # slots are full, so waiting longer would only waste time.
             return self._clock.now() - started > _SLACK
-        return self._clock.now() - started > patience * _BACK_OFF ** (self._launched[group] - 1)
+        return self._clock.now() - started > patience * _BACK_OFF ** self._copies(group)
+
+    def _copies(self, group: int) -> int:
+        return max(0, self._launched[group] - self._entrants.rules.quorum)
 
     def _started(self, run: _Run[R]) -> float | None:
         place = run.attempt.place()

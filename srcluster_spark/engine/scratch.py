@@ -5,6 +5,7 @@ to read them travels through Spark.
 """
 
 import errno
+import hashlib
 import logging
 import pickle
 import re
@@ -13,7 +14,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -35,9 +36,10 @@ _ALIGNMENT = 64
 
 @dataclass(frozen=True)
 class File:
-    folder: Spot
-    name: str
+    folder: Spot = field(compare=False)
+    name: str = field(compare=False)
     size: int
+    digest: bytes = b""  # for a vote
 
     def read(self, start: int, end: int) -> memoryview:
         if start == end:
@@ -74,16 +76,17 @@ class Stowed(Generic[T]):
 @dataclass(frozen=True)
 class Scratch:
     folder: Spot
+    digests: bool = False
 
     @classmethod
     @contextmanager
-    def within(cls, parent: Spot) -> Iterator["Scratch"]:
+    def within(cls, parent: Spot, *, digests: bool) -> Iterator["Scratch"]:
         store, folder = parent.store, parent / f"{PREFIX}{uuid.uuid4().hex[:16]}"
         try:
             with _errors(parent):
                 store.make_folder(folder.path)
                 store.create((folder / _IN_USE).path).close()
-            yield cls(folder)
+            yield cls(folder, digests)
         finally:
             with suppress(OSError, RuntimeError, ImportError):  # the first error says more
                 store.remove((folder / _IN_USE).path)
@@ -93,11 +96,13 @@ class Scratch:
     def write(self, parts: Iterable[bytes | memoryview]) -> File:
         """The folder is tried before the first part is asked for."""
         store, name, size = self.folder.store, uuid.uuid4().hex, 0
+        digest = hashlib.sha256()
         self._require_in_use()
         with _errors(self.folder):
             stream = store.create((self.folder / name).path)
         try:
             for part in parts:
+                digest.update(part if self.digests else b"")
                 with _errors(self.folder):
                     size += stream.write(part)
         finally:
@@ -108,7 +113,7 @@ class Scratch:
             except ScratchError:  # an object store takes files in a folder that is gone
                 File(self.folder, name, size).delete()
                 raise
-        return File(self.folder, name, size)
+        return File(self.folder, name, size, digest.digest())
 
     def stow(self, value: T) -> Stowed[T]:
         buffers: list[pickle.PickleBuffer] = []
@@ -128,6 +133,7 @@ class Scratches:
     def __init__(
         self, parents: Sequence[Callable[[], Spot]] = (), *, is_given: bool = False, serve_shuffles: bool = True
     ) -> None:
+        self.digests = False  # of the files, for a vote on them
         self.serve_shuffles = serve_shuffles
         self._is_given = is_given  # by the user, so that nothing takes its place
         self._parents = list(parents)
@@ -136,7 +142,7 @@ class Scratches:
         """Its result, or none if no folder serves."""
         while self._parents:
             try:
-                with Scratch.within(self._parents[0]()) as scratch:
+                with Scratch.within(self._parents[0](), digests=self.digests) as scratch:
                     return [work(scratch)]
             except ScratchError as error:
                 if self._is_given and error.may_pass:

@@ -1,5 +1,6 @@
 """What a Spark task does with its stream of Arrow batches. Runs on the executors, and needs no Spark."""
 
+import math
 import os
 import socket
 import time
@@ -90,6 +91,7 @@ class Answer(Generic[S]):
     rows: int
     skipped: int
     widths: tuple[int, ...] | None  # None when there was no row to tell
+    weight: float  # of the rows
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,16 @@ class Summarize(Generic[S]):
 
     def __call__(self, batches: Batches) -> Answer[S]:
         decoder = Decoder(self.row_format)
-        rows = (data for columns in self._own(batches) for data, _ in decoder.decode(columns) if len(data))
-        summary = self.summarizer(rows, generator(self.seed, Stream.SUMMARY, self.group))
-        return Answer(summary, decoder.rows, decoder.skipped, decoder.format.widths)
+        weights: list[float] = []
+
+        def rows() -> Iterator[WeightedPoints]:
+            for data, _ in (each for columns in self._own(batches) for each in decoder.decode(columns)):
+                if len(data):
+                    weights.append(data.weights.sum())
+                    yield data
+
+        summary = self.summarizer(rows(), generator(self.seed, Stream.SUMMARY, self.group))
+        return Answer(summary, decoder.rows, decoder.skipped, decoder.format.widths, math.fsum(weights))
 
     def _own(self, batches: Batches) -> Iterator[list[pa.Array]]:
         share = self.share

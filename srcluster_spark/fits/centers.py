@@ -5,15 +5,18 @@ import time
 from dataclasses import replace
 from functools import partial
 
-from srcluster_spark.arrays import Matrix, WeightedPoints, is_sparse
+import numpy as np
+
+from srcluster_spark.arrays import Matrix, Vector, WeightedPoints, is_sparse
 from srcluster_spark.engine.passes import sum_up
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.k_range import solve_each, suggested
 from srcluster_spark.fits.many.choice import CoresetOrPilot
 from srcluster_spark.fits.many.phases import solve_many
 from srcluster_spark.fits.result import Fit, Guarantee
 from srcluster_spark.fits.run import Run
 from srcluster_spark.fits.threads import threads_for
+from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.solvers.centers.continuity import continue_from
 from srcluster_spark.solvers.centers.sampling import sample_for_centers
 from srcluster_spark.solvers.centers.wide import solve_any_centers
@@ -52,14 +55,15 @@ def fit_centers(run: Run, objective: Objective, earlier: Matrix | None = None) -
 
     data = run.weighted_union(parts, b)
     with threads_for(k * data.width):
-        shape = Centers(_solve(run, data, objective, earlier), objective)
+        shape = Centers(solve_on(run, data, objective, earlier), objective)
         estimate = Cost(shape)([data])
     log.info("solved: cost about %.6g", estimate.cost + local_cost)
+    _warn_of_far_rows(run, data, shape, estimate.weights)
     estimate = replace(estimate, cost=estimate.cost + local_cost)
     if run.settings.summary_type == "centers":
         guarantee = _of_local_centers(estimate.cost, exact=exact)
     else:
-        run.stand_in, guarantee = data, _of_coresets(run.delta)
+        run.stand_in, guarantee = data, of_coresets(run.delta)
     return run.finish(_refine(run, shape), estimate, guarantee)
 
 
@@ -70,9 +74,9 @@ def _in_passes(
     run.stand_in, k = data, run.settings.k
     if is_coreset:
         with threads_for(k * data.width):
-            shape = Centers(_solve(run, data, objective, earlier), objective)
+            shape = Centers(solve_on(run, data, objective, earlier), objective)
         if len(shape.points) < k or (is_sparse(data.points) and not run.settings.balance):
-            return run.finish(_refine(run, shape), Cost(shape)([data]), _of_coresets(run.delta))
+            return run.finish(_refine(run, shape), Cost(shape)([data]), of_coresets(run.delta))
     solution = solve_many(run, data, objective, shape.points if is_coreset else _as_seen(run, earlier))
     _warn_if_short(run, solution.shape.points, k)
     return run.finish(_refine(run, solution.shape), solution.estimate, solution.guarantee)
@@ -88,7 +92,7 @@ def fit_k_range(run: Run, objective: Objective, pick: int | None) -> Fit:
     _warn_if_short(run, chosen.shape.points, chosen.k)
     if not pick and 2 < chosen.k == counts[-1] != counts[0]:
         run.warnings.append(f"the silhouette is highest at the end of `kRange`, so a k above {chosen.k} may be better.")
-    fit = run.finish(_refine(run, chosen.shape), chosen.tally, _of_coresets(run.delta))
+    fit = run.finish(_refine(run, chosen.shape), chosen.tally, of_coresets(run.delta))
     return replace(fit, candidates=candidates, chosen_k=chosen.k)
 
 
@@ -103,7 +107,26 @@ def _warn_if_short(run: Run, centers: Matrix, k: int) -> None:
         run.warnings.append(f"fewer distinct points ({len(centers)}) than `k={k}`: the model has one center for each.")
 
 
-def _of_coresets(delta: float) -> Guarantee:
+def _warn_of_far_rows(run: Run, data: WeightedPoints, shape: Centers, weights: Vector) -> None:
+    """Of clusters with a few rows, which lie well outside all the others."""
+    shares = weights / weights.sum()
+    is_few = (shares > 0) & (shares * run.rows <= max(10, 1e-4 * run.rows)) & (shares * len(shares) < 0.02)
+    if not is_few.any() or run.settings.rank == 0:  # subspaces have no such setting
+        return
+    labels, squared = shape.nearest(data.points)
+    spread = np.average(squared, weights=data.weights * ~is_few[labels]) if (~is_few[labels]).any() else np.inf
+    reach = squared_norms(shape.points - np.average(shape.points, axis=0, weights=shares * ~is_few))
+    gaps = Centers(shape.points[~is_few], shape.objective).nearest(shape.points)[1]
+    if (is_far := is_few & (reach > 4 * reach[~is_few].max()) & (gaps > 100 * spread)).any():
+        rows, count = max(1, round(shares[is_far].sum() * run.rows)), int(is_far.sum())
+        run.warnings.append(
+            f"about {rows:,} far row{'s' * (rows > 1)} took {count} of the {len(shares)} centers "
+            f"(cluster{'s' * (count > 1)} {listed(np.flatnonzero(is_far))}). If those are bad rows, leave the farthest "
+            "out with `outliers`."
+        )
+
+
+def of_coresets(delta: float) -> Guarantee:
     return Guarantee(
         "conditional",
         f"cost <= {1 + delta:.4g} * alpha * (1 + eps) / (1 - eps) * optimum, if each summary is an eps-coreset and the "
@@ -123,7 +146,7 @@ def _of_local_centers(bound: float, *, exact: bool) -> Guarantee:
     )
 
 
-def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None) -> Matrix:
+def solve_on(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix | None, trim: float = 0) -> Matrix:
     k = run.settings.k
     require_room(1, 8 * min(k, len(data)) * data.width, "Lower `k`.")
     earlier = _as_seen(run, earlier)
@@ -135,9 +158,9 @@ def _solve(run: Run, data: WeightedPoints, objective: Objective, earlier: Matrix
             shown = time.monotonic()
             log.info("%s: cost about %.6g", phase, cost)
 
-    centers = solve_any_centers(data, k, objective, run.rng, _SEARCH_SHARES[run.settings.effort], report)
+    centers = solve_any_centers(data, k, objective, run.rng, _SEARCH_SHARES[run.settings.effort], report, trim)
     _warn_if_short(run, centers, k)
-    return centers if earlier is None else continue_from(earlier, centers, data, objective)
+    return centers if earlier is None else continue_from(earlier, centers, data, objective, trim)
 
 
 def _as_seen(run: Run, earlier: Matrix | None) -> Matrix | None:

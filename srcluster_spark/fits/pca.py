@@ -23,7 +23,9 @@ def fit_pca(run: Run) -> Fit:
     share = run.settings.variance_share
     fit, whole, squares = fit_one_flat(run, run.settings.k, "k") if share is None else _fit_enough(run, share)
     total, weight = whole.total, whole.weight
-    if whole.accuracy != "exact":
+    if whole.accuracy != "exact" and fit.is_from_store:
+        fit.warnings.append("the explained variance is understated: to measure it, all files would be read again.")
+    elif whole.accuracy != "exact":
         # A sketch understates the variances. The pass that gives the cost measures them too.
         fit = fit.evaluated(run.clock)
         if fit.known.kind == "exact":

@@ -8,6 +8,8 @@ from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import Recovery
 from srcluster_spark.engine.passes import sum_up
 from srcluster_spark.engine.source import Source
+from srcluster_spark.fits.reuse import Reuse
+from srcluster_spark.fits.trimmed import Trim, measure_trim
 from srcluster_spark.solvers.shapes import Centers, Shape
 from srcluster_spark.summaries.cost import Cost, Tally
 from srcluster_spark.summaries.portrait import Selection, most_portrayed
@@ -30,6 +32,7 @@ class Evaluation:
     rows: int
     skipped: int
     portrayed: Selection | None = None
+    trim: Trim | None = None  # with outliers, which the tally's cost then leaves out
 
     def shortfall(self) -> str | None:
         """For one that was meant to be exact."""
@@ -72,6 +75,15 @@ class Fit:
     stand_in: WeightedPoints | None = None  # for the rows, where it cannot
     candidates: list[Candidate] = field(default_factory=list)
     chosen_k: int | None = None  # among the candidates, or by the share of the variance
+    reuse: Reuse | None = None
+
+    @property
+    def is_from_store(self) -> bool:
+        return self.reuse is not None and self.reuse.unused_because is None
+
+    def wants_exact_cost(self, asked: bool | None) -> bool:
+        """Unasked, it would undo what a summary store saves."""
+        return not self.is_from_store if asked is None else asked
 
     @property
     def can_estimate_portraits(self) -> bool:
@@ -80,6 +92,20 @@ class Fit:
             return False
         points = len(self.stand_in) if self.stand_in else self.sample.shape[0]
         return points >= min(_LEAST_POINTS * len(self.shape.points), self.known.rows)
+
+    def finished(self, clock: Clock, *, exact_cost: bool | None) -> "Fit":
+        """The pass for the exact cost is also made where the summaries leave the outliers' radius in doubt."""
+        is_in_doubt = self.known.trim is not None and not (self.known.trim.is_sure or self.is_from_store)
+        exact_cost = self.wants_exact_cost(exact_cost)
+        fit = self.evaluated(clock) if exact_cost or is_in_doubt else self
+        shortfall = fit.known.trim.shortfall(float(fit.known.tally.weights.sum())) if fit.known.trim else None
+        passes = fit.passes + (is_in_doubt and not exact_cost)
+        voting = self.source.voting
+        recovery = replace(
+            fit.recovery, outvoted=sorted({each.worker for each in voting.wrong}), wrong_answers=[*voting.wrong]
+        )
+        warnings = [*fit.warnings, *filter(None, [shortfall]), *voting.warnings]
+        return replace(fit, passes=passes, recovery=recovery, warnings=warnings)
 
     def evaluated(self, clock: Clock) -> "Fit":
         """With the exact cost, as far as the deadline allows."""
@@ -90,12 +116,17 @@ class Fit:
         most = most_portrayed(width, 1 if self.source.sums_in_scratch else groups) * self.portrays
         is_worth_it = most >= count or (most > 0 and not self.can_estimate_portraits)
         portrayed = Selection.of(self.shape, self.known.tally.weights, most) if is_worth_it else None
-        found = evaluate(self.source, self.shape, clock, portrayed)
+        found = evaluate(self.source, self.shape, clock, portrayed, self.known.trim)
         return replace(self, known=found) if found.rows else self
 
 
-def evaluate(source: Source, shape: Shape, clock: Clock, portrayed: Selection | None = None) -> Evaluation:
+def evaluate(
+    source: Source, shape: Shape, clock: Clock, portrayed: Selection | None = None, trim: Trim | None = None
+) -> Evaluation:
     cost = Cost(shape, portrayed)
-    tally, found = sum_up(source, cost, cost.merge, clock, "exact cost")
+    if trim:
+        tally, trim, found = measure_trim(source, cost, trim, clock)
+    else:
+        tally, found = sum_up(source, cost, cost.merge, clock, "exact cost")
     rows, skipped = sum(each.rows for each in found.results), sum(each.skipped for each in found.results)
-    return Evaluation("exact" if found.complete else "partial", tally, rows, skipped, portrayed)
+    return Evaluation("exact" if found.complete else "partial", tally, rows, skipped, portrayed, trim)

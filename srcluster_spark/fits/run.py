@@ -16,15 +16,18 @@ from srcluster_spark.engine.passes import common_widths, summarize_all
 from srcluster_spark.engine.pipeline import Gathered, Pipeline
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Summarizer
-from srcluster_spark.errors import InvalidInputError, UnrecoverableError
+from srcluster_spark.errors import InvalidInputError, UnrecoverableError, listed
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
+from srcluster_spark.fits.reuse import Memory, Reuse, obstacle
 from srcluster_spark.randomness import Stream, generator
 from srcluster_spark.settings import Settings, require_small_model
 from srcluster_spark.solvers.shapes import Shape
 from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.storage.locations import Location, WritableLocation
 from srcluster_spark.summaries.cost import Tally
 from srcluster_spark.summaries.glimpse import WithGlimpse, merge_glimpses
 from srcluster_spark.summaries.moments import Moments, column_moments, merge_moments
+from srcluster_spark.summaries.robust_scales import robust_deviations, sample_for_scales
 
 S = TypeVar("S")
 log = logging.getLogger(__name__)
@@ -51,16 +54,28 @@ def _moments_for(k: int, batches: Iterable[WeightedPoints], rng: np.random.Gener
 
 
 class Run:
-    def __init__(self, source: Source, settings: Settings, clock: Clock, *, portrays: bool = False) -> None:
+    def __init__(
+        self,
+        source: Source,
+        settings: Settings,
+        clock: Clock,
+        *,
+        portrays: bool = False,
+        store: Location | None = None,
+        algorithm: str = "",
+    ) -> None:
         """A few rows come along with the first summaries. With `portrays`, the fit can describe its clusters."""
         self.settings, self.clock = settings, clock
         self.stand_in: WeightedPoints | None = None  # for the rows, where the summaries are points like them
         self._portrays = portrays
         self._sample: Points | None = None
         self.source = source
+        source.voting.quorum, source.scratches.digests = settings.agreement, settings.agreement > 1
         self.rng = generator(settings.seed, Stream.SOLVER)
         self.warnings = list(source.warnings)
         self.passes = 0
+        self._reuse: Reuse | None = None
+        self._memory = self._open(store, algorithm) if store else None
         self._pipeline = Pipeline(self.source, settings, clock)
         self._rounds: list[Gathered[Any]] = []
         if settings.standardize:
@@ -97,7 +112,13 @@ class Run:
         return [summary for summary, _ in pairs], b
 
     def _gather(self, summarizer: Summarizer[S]) -> tuple[list[S], list[float]]:
-        gathered = self._pipeline.gather(summarizer)
+        if memory := self._memory:  # only the first summaries depend on no earlier pass
+            self._memory = None
+            with memory.keeping() as keep:
+                gathered = self._pipeline.gather(summarizer, memory.known(), keep)
+            self.warnings += memory.warnings
+        else:
+            gathered = self._pipeline.gather(summarizer)
         self.source.row_format = replace(self.source.row_format, widths=gathered.widths)
         self.passes += 1
         self._rounds.append(replace(gathered, summaries=[]))
@@ -126,17 +147,45 @@ class Run:
             guarantee = Guarantee(
                 "none", f"No guarantee holds: the result is partial, fitted to {covered} of the rows."
             )
+        if forgers := sorted(
+            {*recovery.answered} & {*(self.settings.corrupt_workers or ())} if self.settings.agreement == 1 else ()
+        ):
+            guarantee = Guarantee(
+                "none", f"No guarantee holds: the summaries of workers {listed(forgers)} were forged."
+            )
         shortfall = describe_shortfall(recovery, self.settings.delta)
         known = Evaluation("estimate", estimate, last.rows, last.skipped)
         warnings = [*filter(None, [shortfall]), *self.warnings]
+        if self._reuse and self._reuse.summaries_reused and self.passes > 1:
+            warnings.append(
+                "`summaryStore` served only the first pass: the later ones depend on it, and read everything."
+            )
         fit = Fit(shape, self.source, self._pipeline.layout.assignment, recovery, guarantee, known, warnings)
         stand_in = self.stand_in if self._portrays else None
-        return replace(fit, passes=self.passes, sample=self._sample, portrays=self._portrays, stand_in=stand_in)
+        return replace(
+            fit, passes=self.passes, sample=self._sample, portrays=self._portrays, stand_in=stand_in, reuse=self._reuse
+        )
+
+    def _open(self, store: Location, algorithm: str) -> Memory | None:
+        self.source.require_rows()
+        inventory = obstacle(self.settings) or self.source.inventory
+        if isinstance(inventory, str) or not isinstance(store, WritableLocation):
+            self._reuse = Reuse(unused_because=str(inventory))
+            self.warnings.append(f"`summaryStore` was not used, and everything was read: {inventory}.")
+            return None
+        memory = Memory(store, inventory, algorithm, self.settings)
+        self.source.regroup(memory.bundles)
+        self._reuse = memory.reuse
+        return memory
 
     def _standardize(self) -> None:
         wanted = self.source.row_format
         self.source.row_format = replace(wanted, unit_length=False)
-        found = summarize_all(self.source, partial(_moments_for, self.settings.k), self.clock.halved(), "column scales")
+        outliers, tasks = self.settings.outliers, self.source.groups if self.source.joins_splits else self.source.splits
+        look: Summarizer[Any] = (
+            partial(sample_for_scales, tasks) if outliers else partial(_moments_for, self.settings.k)
+        )
+        found = summarize_all(self.source, look, self.clock.halved(), "column scales")
         self.source.row_format = wanted
         self.passes += 1
         rows = sum(answer.rows for answer in found.results)
@@ -146,6 +195,9 @@ class Run:
             self.warnings.append(f"the column scales come from only the {rows:,} rows read within `deadline`.")
         if rows:  # otherwise the summaries will say what is wrong
             widths = common_widths(wanted, found.results)
-            moments = merge_moments(answer.summary for answer in found.results)
-            scales = moments.deviations() if moments.weight else np.ones(sum(widths))
+            scales, summaries = np.ones(sum(widths)), [answer.summary for answer in found.results]
+            if outliers and len(sample := union([each.rows for each in summaries])):
+                scales = robust_deviations(sample, rows, outliers)
+            elif not outliers and (moments := merge_moments(summaries)).weight:
+                scales = moments.deviations()
             self.source.row_format = replace(wanted, widths=widths, scales=scales)

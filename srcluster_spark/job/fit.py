@@ -38,7 +38,8 @@ def run_fit(spark: SparkSession, options: Options) -> str:
     with showing_progress(), watching(spark, evicts=options["evict-stragglers"]) as evicted:
         table = read_input(spark, options, request)
         columns, left_out = (columns, []) if columns else table.default_features(options["weight-column"])
-        params, is_exact = options.params | {"featuresCols": columns}, not options["estimate-cost"]
+        params = options.params | {"featuresCols": columns}
+        is_exact = None if options["estimate-cost"] is None else not options["estimate-cost"]
         nearby = output.parents()[:1]
         with placing_faults(table, clock):
             model, fit = fit_for_report(

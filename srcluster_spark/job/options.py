@@ -104,7 +104,11 @@ OPTIONS = {
         *_PATHS,
         Option("--algorithm", one_of(*ALGORITHMS), ", ".join(ALGORITHMS), "kmedian"),
         *_OF_SETTINGS.values(),
-        Option("--estimate-cost", SWITCH, "take the cost from the summaries, and save a pass", default=False),
+        Option(
+            "--estimate-cost",
+            SWITCH,
+            "take the cost from the summaries, and save a pass (default: only with --summary-store)",
+        ),
         *_COMMON,
     ],
     "predict": [
@@ -127,6 +131,7 @@ OPTIONS = {
         _of_plan("--success", "success", "least chance of success to recommend", DEFAULT_SUCCESS),
         replace(_OF_SETTINGS["delta"], meaning="the delta that still counts as success"),
         _of_plan("--rows", "rows", "rows of the input, for bernoulli and the paper's theorem", DEFAULT_ROWS),
+        _OF_SETTINGS["agreement"],
         _OF_SETTINGS["assignment"],
         _OF_SETTINGS["seed"],
     ],
@@ -191,7 +196,7 @@ def check_options(flags: argparse.Namespace) -> Options:
     if flags.command in ("plan", "status"):
         return Options(flags.command, values)
     values["date"] = values["date"] or datetime.date.today().isoformat()
-    for key in values.keys() & {"input", "output", "model", "init-model", "status-file", "scratch"}:
+    for key in values.keys() & {"input", "output", "model", "init-model", "status-file", "scratch", "summary-store"}:
         values[key] = values[key] and _with_date(values[key], datetime.date.fromisoformat(values["date"]))
     options = Options(flags.command, values)
     settings = Settings.from_params(options.params)
@@ -216,9 +221,16 @@ def as_flags(message: str) -> str:
 
 
 def _with_date(path: str, date: datetime.date) -> str:
-    """{date}, {date-1} for the day before, and {date:%Y/%m} for another spelling. Other braces are a glob's."""
+    """{date}, {date-1} for the day before, {date-6..date} for a week, and {date:%Y/%m} for another spelling.
+
+    Other braces are a glob's.
+    """
 
     def spell(match: re.Match[str]) -> str:
-        return (date + datetime.timedelta(int(match[1] or 0))).strftime(match[2] or "%Y-%m-%d")
+        first, last = int(match[1] or 0), int((match[3] if match[2] else match[1]) or 0)
+        if last < first:
+            raise InvalidInputError(f"{match[0]} ends before it begins. Put the earlier day first.")
+        days = [(date + datetime.timedelta(day)).strftime(match[4] or "%Y-%m-%d") for day in range(first, last + 1)]
+        return f"{{{','.join(dict.fromkeys(days))}}}" if match[2] else days[0]
 
-    return re.sub(r"\{date([-+][0-9]{1,4})?(?::([^}]+))?\}", spell, path)
+    return re.sub(r"\{date([-+][0-9]{1,4})?(\.\.date([-+][0-9]{1,4})?)?(?::([^}]+))?\}", spell, path)

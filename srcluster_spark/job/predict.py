@@ -65,7 +65,8 @@ def run_predict(spark: SparkSession, options: Options) -> str:
         table = read_input(spark, options, request)
         predicted, distance = (_free_name(name, table.frame.columns) for name in ("prediction", "distance"))
         names = {"outputCol": predicted, "reconstructionCol": None} if is_pca else {"predictionCol": predicted}
-        set_params(model, names | {"distanceCol": distance})
+        flags = [_free_name("outlier", table.frame.columns)] * (model.outlierRadius is not None)
+        set_params(model, names | {"distanceCol": distance} | ({"outlierCol": flags[0]} if flags else {}))
         labelled = model.transform(table.frame)
         folders = [predicted] if options["partition-output"] else []
         labelled = _by_cluster(labelled, predicted) if folders else labelled
@@ -78,7 +79,9 @@ def run_predict(spark: SparkSession, options: Options) -> str:
 
         def write() -> dict[str, Any]:
             observation = Observation()
-            result = labelled.observe(observation, *measures).select(*passed, prediction.alias(predicted), distance)
+            result = labelled.observe(observation, *measures).select(
+                *passed, prediction.alias(predicted), distance, *flags
+            )
             _write(result, kind, staged, folders)
             if evicted:
                 _require_all_rows(spark, kind, staged, observation.get["rows"])
@@ -103,7 +106,7 @@ def run_predict(spark: SparkSession, options: Options) -> str:
     facts = {
         "rows": f"{rows:,}" + f" ({skipped:,} skipped, with a null prediction)" * bool(skipped),
         "columns": listed(request.columns, most=16),
-        "added": f"{predicted} and {distance}",
+        "added": listed([predicted, distance, *flags]),
         "output": f"{options['output']} ({kind})",
     }
     return lines(f"{type(model).__name__} applied in {time.monotonic() - start:.1f} s", facts)

@@ -1,7 +1,7 @@
 """What each cluster is like, in the input's units. docs/formats.md describes the keys."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from srcluster_spark.arrays import Matrix, Vector, WeightedPoints, chunks, dense, row_cells
 from srcluster_spark.errors import listed
 from srcluster_spark.fits.result import Fit
-from srcluster_spark.summaries.cost import Cost, Tally
+from srcluster_spark.summaries.cost import Cost
 from srcluster_spark.summaries.portrait import Portrait, Selection
 
 _FIGURES = 20_000  # clusters × the features that each is described by
@@ -32,9 +32,9 @@ def profiles(fit: Fit, names: list[str]) -> dict[str, Any]:
     found = _portrayed(fit)
     if found is None:
         return dict.fromkeys(["profile_kind", "feature_profiles", "profiles"])
-    kind, tally, portrait, selection = found
+    kind, portrait, selection = found
     count, rows = len(selection.clusters), fit.source.row_format
-    weights = np.bincount(selection.places, tally.weights).astype(float)
+    weights = portrait.weights
     figures = None if rows.on_earth else _figures(fit, selection.shape.points, weights, portrait)
     apart = weights @ figures.shifts**2 / weights.sum() if figures else np.zeros(len(names))
     shown = sorted(np.argsort(-apart, kind="stable")[: np.clip(_FIGURES // count, *_FEATURES)].tolist())
@@ -81,21 +81,23 @@ def rounded(value: float, unit: float) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def _portrayed(fit: Fit) -> tuple[str, Tally, Portrait, Selection] | None:
+def _portrayed(fit: Fit) -> tuple[str, Portrait, Selection] | None:
     """From the exact pass, or else from the summaries, whose points are no true rows, and the sample."""
     known = fit.known.tally
     if known.portrait and fit.known.portrayed:
-        return (fit.known.kind, known, known.portrait, fit.known.portrayed) if known.weights.any() else None
+        return (fit.known.kind, known.portrait, fit.known.portrayed) if known.portrait.weights.any() else None
     if not fit.portrays or fit.sample is None or not fit.can_estimate_portraits:
         return None
     every = Selection.of(fit.shape, known.weights, len(known.weights))
-    cost, cells = Cost(fit.shape, every), max(1 << 20, fit.shape.points.size)
+    cost, cells = (
+        Cost(fit.shape, every, fit.known.trim.squared if fit.known.trim else None),
+        max(1 << 20, fit.shape.points.size),
+    )
     sampled = cost([WeightedPoints(fit.sample, np.ones(fit.sample.shape[0]))])
     parts = chunks([fit.stand_in], lambda rows: (row_cells(rows.points) + 1) / cells) if fit.stand_in else None
     tally = cost(part for part, _ in parts) if parts else sampled
     assert tally.portrait and sampled.portrait  # noqa: PT018
-    sums = tally.portrait
-    return "estimate", tally, Portrait(sums.offsets, sums.squares, sums.distances, sampled.portrait.typical), every
+    return "estimate", replace(tally.portrait, typical=sampled.portrait.typical), every
 
 
 def _figures(fit: Fit, points: Matrix, weights: Vector, portrait: Portrait) -> _Figures:
@@ -134,3 +136,21 @@ def _in_words(figures: _Figures, cluster: int, telling: list[int], names: list[s
 
 def _place(north: float, east: float) -> str:
     return f"Around {abs(north):.4f}° {'NS'[int(north < 0)]}, {abs(east):.4f}° {'EW'[int(east < 0)]}."
+
+
+def outliers(fit: Fit, names: list[str]) -> dict[str, Any] | None:
+    """The report's key for them. Of wide rows, it has the features in which each is farthest from its center."""
+    if not ((trim := fit.known.trim) and trim.cut and trim.farthest):
+        return None
+    far, rows, objective = trim.farthest, fit.source.row_format, fit.shape.objective
+    points = dense(far.points)
+    shown: list[dict[str, Any]] = []
+    for point, given, label, distance in zip(
+        points, rows.in_input_units(points), far.labels.tolist(), objective.distances(far.squared).tolist(), strict=True
+    ):
+        away = np.abs(point - fit.shape.points[label])[: len(names)]
+        features = {names[each]: float(f"{given[each]:.15g}") for each in sorted(np.argsort(-away)[: _FEATURES[1]])}
+        shown.append({"cluster": label, "distance": distance, "features": features})
+    radius = float(objective.distances(np.array([trim.squared]))[0])
+    flagged = [each for each in shown if each["distance"] > radius]
+    return {"radius": radius, "rows": round(trim.cut.rows), "weight": float(trim.cut.weight), "farthest_rows": flagged}

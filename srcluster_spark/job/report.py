@@ -12,7 +12,7 @@ from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.job.advice import advice
 from srcluster_spark.job.options import Options, as_flags
-from srcluster_spark.job.profiles import profiles
+from srcluster_spark.job.profiles import outliers, profiles
 from srcluster_spark.job.session import without_secrets
 from srcluster_spark.kernels import sphere
 from srcluster_spark.ml.model import Learnt
@@ -39,19 +39,23 @@ def build_report(options: Options, columns: list[str], fit: Fit, seconds: float)
         "snapshots": [*map(asdict, fit.source.snapshots)],
         "cost": known.tally.cost,
         "cost_kind": known.kind,
-        "cost_measure": fit.shape.objective.value,
+        "cost_measure": fit.shape.objective.value + " without the outliers" * bool(known.trim),
         "cluster_sizes": None if known.kind == "estimate" or fit.spectrum else known.tally.sizes.tolist(),
         "explained_variance": fit.spectrum.shares.tolist() if fit.spectrum else None,
         "k_range": scores(fit.candidates) or None,
         "suggested_k": suggested(fit.candidates).k if fit.candidates else None,
         **profiles(fit, features),
+        "outliers": outliers(fit, features),
+        "reuse": fit.reuse
+        and asdict(fit.reuse) | {"unused_because": fit.reuse.unused_because and as_flags(fit.reuse.unused_because)},
         "movement": None,
         "partial": fit.recovery.coverage < 1,
         "guarantee": asdict(fit.guarantee),
-        "warnings": [*map(as_flags, fit.warnings), *doubts],
+        "warnings": [*map(as_flags, fit.warnings), *_of_wrong_answers(fit.recovery), *doubts],
         "seconds": round(seconds, 3),
         "settings": options.values
         | {"k": fit.chosen_k or options["k"], "columns": columns, "workers": len(fit.recovery.weights)}
+        | {"estimate-cost": known.kind == "estimate" if options["estimate-cost"] is None else options["estimate-cost"]}
         | {"remote": options["remote"] and without_secrets(options["remote"])},
         "recovery": asdict(fit.recovery) | {"work": _work(fit.recovery)},
     }
@@ -75,6 +79,21 @@ def movement(earlier: Learnt, now: Learnt, *, on_earth: bool) -> list[dict[str, 
 def farthest_move(report: Report) -> str:
     farthest = max(report["movement"], key=lambda each: each["moved"] or 0)
     return f"at most {farthest['moved']:.4g} (cluster {farthest['cluster']})"
+
+
+def count_of_outliers(report: Report) -> str:
+    found, about = report["outliers"], "about " * (report["cost_kind"] != "exact")
+    return (
+        f"{about}{found['rows']:,} row{'s' * (found['rows'] != 1)}, farther than {found['radius']:.4g} from any center"
+    )
+
+
+def what_was_reused(report: Report) -> str | None:
+    if not (reuse := report["reuse"]) or reuse["unused_because"]:
+        return None
+    share = percent(reuse["bytes_read"] / max(1, reuse["bytes"]))
+    read = f"{reuse['files_read']:,} of {reuse['files']:,} files ({share} of the bytes)"
+    return f"{reuse['summaries_reused']:,} of {reuse['summaries']:,} summaries; {read} were read for the others"
 
 
 def verdict(report: Report) -> str:
@@ -101,6 +120,8 @@ def workers_needed(report: Report) -> str:
     recovery = report["recovery"]
     count, answered = len(recovery["weights"]), len(recovery["answered"])
     spare = count - answered - len(recovery["dropped"]) - len(recovery["cancelled"])
+    voters = {each["worker"] for each in recovery["attempts"] if each["outcome"] in ("agreed", "outvoted")}
+    spare -= len(voters - set(recovery["answered"]))
     if report["partial"]:
         return f"{answered:,} of {count:,} answered, which was too few"
     return (
@@ -111,7 +132,7 @@ def workers_needed(report: Report) -> str:
 
 def closing_lines(report: Report) -> str:
     recovery, features = report["recovery"], report["features"]
-    others = [f"; {word} {listed(recovery[word])}" for word in ("dropped", "cancelled") if recovery[word]]
+    others = [f"; {word} {listed(recovery[word])}" for word in ("dropped", "cancelled", "outvoted") if recovery[word]]
     coverage = describe_coverage(recovery["coverage"], estimated=recovery["coverage_estimated"])
     outcome = verdict(report).replace("partial", "PARTIAL")
     facts = {
@@ -124,6 +145,10 @@ def closing_lines(report: Report) -> str:
     }
     if report["explained_variance"]:
         facts["explained"] = f"{percent(min(1, sum(report['explained_variance']) + 1e-12))} of the variance"
+    if reused := what_was_reused(report):
+        facts["reused"] = reused
+    if report["outliers"]:
+        facts["outliers"] = count_of_outliers(report)
     if report["movement"]:
         facts["moved"] = farthest_move(report)
     if report["snapshots"]:
@@ -151,13 +176,20 @@ def lines(title: str, facts: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {name:9} {value}" for name, value in facts.items())])
 
 
+def _of_wrong_answers(recovery: Recovery) -> list[str]:
+    names = dict.fromkeys(
+        f"worker {each.worker} on {each.host or 'an unknown host'}" for each in recovery.wrong_answers
+    )
+    return [f"wrong answers came from {listed(names, most=30)}. They were outvoted, and not used."] * bool(names)
+
+
 def _work(recovery: Recovery) -> dict[str, float]:
     """Slot-seconds: those that gave the answers, and those spent on attempts that failed or lost to another."""
-    seconds = {"answered": 0.0, "cancelled": 0.0, "failed": 0.0}
+    seconds = dict.fromkeys(["answered", "agreed", "outvoted", "cancelled", "failed"], 0.0)
     for attempt in recovery.attempts:
         seconds[attempt.outcome] += 0 if attempt.started is None else attempt.ended - attempt.started
     return {
         "copies": sum(attempt.copy > 0 for attempt in recovery.attempts),
-        "useful_seconds": round(seconds["answered"], 3),
-        "redundant_seconds": round(seconds["cancelled"] + seconds["failed"], 3),
+        "useful_seconds": round(seconds["answered"] + seconds["agreed"], 3),
+        "redundant_seconds": round(seconds["cancelled"] + seconds["failed"] + seconds["outvoted"], 3),
     }

@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 from srcluster_spark.arrays import Vector
 from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.centers import fit_centers, fit_k_range
+from srcluster_spark.fits.outliers import fit_with_outliers
 from srcluster_spark.fits.result import Fit
 from srcluster_spark.fits.run import Run
 from srcluster_spark.ml.converting import mllib_models, not_in_mllib, sklearn_centers
@@ -40,9 +41,11 @@ class ClusterModel(FittedModel, ClusteringParams):
     def _label(self) -> Output:
         return Output("label", "int", self.getPredictionCol(), len(self._learnt.arrays["point"]))
 
+    def _outputs(self) -> list[Output]:
+        return [self._label(), Output("distance", "double", self.getDistanceCol())]
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        outputs = [self._label(), Output("distance", "double", self.getDistanceCol())]
-        return self._with_columns(dataset, partial(label, self._shape()), outputs)
+        return self._with_columns(dataset, partial(label, self._shape()), self._outputs())
 
 
 class CenterModel(ClusterModel, CenterParams):
@@ -70,6 +73,13 @@ class CenterModel(ClusterModel, CenterParams):
         return sklearn_centers(self._learnt.arrays["point"], self.scales, self._settings().distance_measure)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        if self.getOutlierCol():
+            if self._learnt.squared_radius is None:
+                raise InvalidInputError("`outlierCol` needs a model that was fitted with `outliers`. Leave it out.")
+            outputs = [*self._outputs(), Output("outlier", "boolean", self.getOutlierCol())]
+            return self._with_columns(
+                dataset, partial(label, self._shape(), radius=self._learnt.squared_radius), outputs
+            )
         labelled = None
         if self.getPredictionCol() and not self.getDistanceCol() and not self._is_balanced():
             arguments = dataset, self._row_format(), self._shape().points, self.getPredictionCol()
@@ -97,7 +107,7 @@ class CenterEstimator(ResilientEstimator[M], CenterParams, Generic[M]):
             model = load_from(locate(model), self._model_class) if isinstance(model, str) else model
             _require_comparable(model, settings)
             earlier = np.array(model.clusterCenters())
-        return partial(fit_centers, objective=objective, earlier=earlier)
+        return partial(fit_with_outliers if settings.outliers else fit_centers, objective=objective, earlier=earlier)
 
 
 def _objective(euclidean: Objective, settings: Settings) -> Objective:

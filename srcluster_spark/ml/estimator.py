@@ -13,8 +13,9 @@ from typing_extensions import Self
 
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.source import Source
-from srcluster_spark.errors import ResultWarning, RowsChangedError
+from srcluster_spark.errors import ResultWarning, RowsChangedError, UnsureError
 from srcluster_spark.fits.result import Evaluation, Fit
+from srcluster_spark.fits.reuse import obstacle
 from srcluster_spark.fits.run import Run, row_format
 from srcluster_spark.ml.model import FittedModel, Learnt
 from srcluster_spark.ml.persistence import Stored
@@ -62,18 +63,25 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         locate: Locate,
         *,
         portrays: bool = False,
-        exact_cost: bool = False,
+        exact_cost: bool | None = False,
         nearby: Sequence[str] = (),
     ) -> Fit:
+        """`exact_cost` None leaves that pass out where a summary store serves."""
         settings, method = self._settings(), self._method(locate)
 
         def fit(source: Source) -> Fit:
             source.scratches = scratches_for(dataset.sparkSession, settings.scratch_path, nearby)
-            found = method(Run(source, settings, clock, portrays=portrays))
-            return found.evaluated(clock) if exact_cost else found
+            store = locate(settings.summary_store) if settings.summary_store else None
+            found = method(Run(source, settings, clock, portrays=portrays, store=store, algorithm=self._algorithm))
+            return found.finished(clock, exact_cost=exact_cost)
 
-        several = exact_cost or settings.standardize or settings.refine_passes > 0 or settings.may_take_passes
-        needs = Needs(settings.reader, several_passes=several)
+        several = (
+            exact_cost is not False or settings.standardize or settings.refine_passes > 0 or settings.may_take_passes
+        )
+        several |= settings.agreement > 1
+        needs = Needs(
+            settings.reader, several_passes=several, by_file=bool(settings.summary_store) and not obstacle(settings)
+        )
         with watching(dataset.sparkSession, evicts=settings.evict_stragglers) as evicted:
             found = over_rows(dataset, row_format(settings), needs, clock, fit)
         return replace(found, recovery=replace(found.recovery, evicted=list(evicted)))
@@ -105,7 +113,7 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
                 "are of its rows now. To have them of the same, cache the DataFrame or write it before the fit."
             )
         except Exception as error:
-            if not is_missing_call(error):
+            if not (is_missing_call(error) or isinstance(error, UnsureError)):
                 raise
         again = over_rows(
             dataset, fit.source.row_format, Needs(), clock, lambda new: replace(fit, source=new).evaluated(clock)

@@ -24,13 +24,13 @@ def fit_for_report(
     clock: Clock,
     locate: Callable[[str], Location],
     *,
-    exact_cost: bool,
+    exact_cost: bool | None,
     nearby: Sequence[str],
 ) -> tuple[FittedModel, Fit]:
     """The fit comes with what describes its clusters."""
     estimator: ResilientEstimator[Any] = _BY_NAME[algorithm](**params)
     fit = estimator._run(frame, clock, locate, portrays=algorithm != "pca", exact_cost=exact_cost, nearby=nearby)
-    if exact_cost:
+    if fit.wants_exact_cost(exact_cost):
         fit = replace(fit, warnings=[*fit.warnings, *filter(None, [fit.known.shortfall()])])
     return estimator._model(fit), fit
 

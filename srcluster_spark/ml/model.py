@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,11 @@ from typing_extensions import Self
 from srcluster_spark.arrays import Matrix, Points, Vector, WeightedPoints
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.outcome import describe_shortfall
+from srcluster_spark.engine.source import Source
 from srcluster_spark.errors import InvalidInputError, listed
 from srcluster_spark.fits.result import Fit, evaluate
 from srcluster_spark.fits.run import row_format
+from srcluster_spark.fits.trimmed import Trim
 from srcluster_spark.ml.persistence import Stored, from_table, to_table
 from srcluster_spark.ml.rows import as_rows
 from srcluster_spark.ml.summary import TrainingSummary
@@ -37,6 +38,7 @@ class Learnt:
     arrays: dict[str, Matrix]
     widths: tuple[int, ...]
     scales: Vector | None
+    squared_radius: float | None = None  # beyond which a row is an outlier, as the workers see distances
 
     @classmethod
     def of(cls, fit: Fit) -> "Learnt":
@@ -49,7 +51,7 @@ class Learnt:
             arrays["basis"] = np.ascontiguousarray(fit.shape.bases.transpose(0, 2, 1))
         if fit.spectrum:
             arrays |= {"variance": fit.spectrum.variances[None], "share": fit.spectrum.shares[None]}
-        return cls(arrays, rows.widths or (), rows.scales)
+        return cls(arrays, rows.widths or (), rows.scales, fit.known.trim.squared if fit.known.trim else None)
 
     def scaled(self, points: Matrix) -> Matrix:
         return points if self.scales is None else points / self.scales
@@ -74,6 +76,12 @@ class FittedModel(Model, Stored, HasTrainingSummary[TrainingSummary]):
         return None if self._learnt.scales is None else self._learnt.scales.copy()
 
     @property
+    def outlierRadius(self) -> float | None:
+        """With `outliers`, the distance beyond which a row is one, in the units of `distanceCol`."""
+        squared = self._learnt.squared_radius
+        return None if squared is None else float(self._shape().objective.distances(np.array([squared]))[0])
+
+    @property
     def hasSummary(self) -> bool:
         return self._summary is not None
 
@@ -86,10 +94,16 @@ class FittedModel(Model, Stored, HasTrainingSummary[TrainingSummary]):
         return self._summary
 
     def computeCost(self, dataset: DataFrame) -> float:
-        """The exact cost of these rows, weighted by `weightCol` where that is set."""
+        """The exact cost of these rows, weighted by `weightCol` where that is set, and without their `outliers`."""
         needs, clock = Needs("spark" if self._settings().reader == "spark" else "auto"), Clock()
-        cost = partial(evaluate, shape=self._shape(), clock=clock)
-        return over_rows(dataset, self._row_format(), needs, clock, cost).tally.cost
+        radius, asked = self._learnt.squared_radius, self._settings().outliers
+        trim = Trim(asked, radius, radius / 4) if asked and radius is not None else None
+
+        def cost(source: Source) -> float:
+            source.voting.quorum = self._settings().agreement
+            return evaluate(source, self._shape(), clock, trim=trim).tally.cost
+
+        return over_rows(dataset, self._row_format(), needs, clock, cost)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}: uid={self.uid}, k={self._value('k')}, numFeatures={self.numFeatures}"
@@ -161,7 +175,8 @@ class FittedModel(Model, Stored, HasTrainingSummary[TrainingSummary]):
     def _state(self) -> tuple[dict[str, Any], pa.Table]:
         scales = self._learnt.scales
         metadata = {"featureWidths": list(self._learnt.widths), "scales": None if scales is None else scales.tolist()}
-        return metadata, to_table(self._learnt.arrays)
+        radius = self._learnt.squared_radius
+        return metadata | ({} if radius is None else {"squaredRadius": radius}), to_table(self._learnt.arrays)
 
     @classmethod
     def _from_state(cls, metadata: dict[str, Any], data: pa.Table | None) -> Self:
@@ -170,4 +185,5 @@ class FittedModel(Model, Stored, HasTrainingSummary[TrainingSummary]):
             raise ValueError("its points do not have the length of its features")
         if "basis" in arrays and not arrays["basis"].size:  # of rank 0
             arrays["basis"] = np.empty((len(arrays["point"]), 0, sum(widths)))
-        return cls(Learnt(arrays, widths, None if metadata["scales"] is None else np.array(metadata["scales"])))
+        scales = None if metadata["scales"] is None else np.array(metadata["scales"])
+        return cls(Learnt(arrays, widths, scales, metadata.get("squaredRadius")))

@@ -31,6 +31,9 @@ class FitArguments(TypedDict, total=False):
     deadline: float | None
     minCoverage: float
     dropWorkers: Sequence[int] | None
+    agreement: int
+    corruptWorkers: Sequence[int] | None
+    summaryStore: str | None
     dropCount: int
     dropRate: float
     executors: int | None
@@ -53,6 +56,8 @@ class CenterArguments(ClusteringArguments, total=False):
     refinePasses: int
     effort: str
     balance: float | None
+    outliers: float
+    outlierCol: str | None
     initialModel: Any
 
 
@@ -172,6 +177,9 @@ class FitParams(WithAccessors):
     deadline = setting_param("deadline")
     minCoverage = setting_param("minCoverage")
     dropWorkers = setting_param("dropWorkers")
+    agreement = setting_param("agreement")
+    corruptWorkers = setting_param("corruptWorkers")
+    summaryStore = setting_param("summaryStore")
     dropCount = setting_param("dropCount")
     dropRate = setting_param("dropRate")
     executors = setting_param("executors")
@@ -194,4 +202,8 @@ class CenterParams(ClusteringParams):
     refinePasses = setting_param("refinePasses")
     effort = setting_param("effort")
     balance = setting_param("balance")
+    outliers = setting_param("outliers")
+    outlierCol = plain_param(
+        "outlierCol", "column that transform adds, if set, with whether a row is beyond the radius"
+    )
     initialModel = setting_param("initialModel")

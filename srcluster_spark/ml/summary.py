@@ -12,6 +12,7 @@ from srcluster_spark.engine.outcome import Recovery
 from srcluster_spark.errors import InvalidInputError, ResultWarning
 from srcluster_spark.fits.k_range import scores, suggested
 from srcluster_spark.fits.result import Evaluation, Fit, Guarantee
+from srcluster_spark.fits.reuse import Reuse
 from srcluster_spark.spark.quoting import quoted
 
 
@@ -34,6 +35,7 @@ class TrainingSummary:
         self.reader: str = fit.source.reader  # "pyarrow" or "spark"
         self.readerReason: str | None = fit.source.doubt  # why it is Spark's
         self.snapshots: list[dict[str, str | None]] = [*map(asdict, fit.source.snapshots)]  # of Delta and Iceberg
+        self.reuse: Reuse | None = fit.reuse  # with `summaryStore`
         self.k = k
         self.numIter: int = fit.passes  # over the rows
         self.featuresCol, self.predictionCol = columns

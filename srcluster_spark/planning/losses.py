@@ -28,6 +28,18 @@ class Losses:
             return 1.0
         return self._each_avoids(sets, lambda z, size: (self.rate * z) ** size)
 
+    def each_keeps(self, sets: Mapping[int, int], least: int) -> float:
+        """The chance that every set keeps so many workers."""
+        if self.count is not None and self.count <= min(sets) - least:
+            return 1.0
+
+        def too_few(z: Any, size: int) -> Any:
+            chances = binomial(size, self.rate)
+            return sum(chances[lost] * z**lost for lost in range(max(0, size - least + 1), size + 1))
+
+        others = self.workers - sum(size * many for size, many in sets.items())
+        return self._each_avoids(sets, too_few, others)
+
     def one_unharmed(self, sets: Mapping[int, int]) -> float:
         """The chance that some set loses no worker."""
         if self.count is not None and self.count < sum(sets.values()):
@@ -46,16 +58,17 @@ class Losses:
             return rng.random((trials, self.workers)) < self.rate
         return rng.permuted(np.tile(np.arange(self.workers) < self.count, (trials, 1)), axis=1)
 
-    def _each_avoids(self, sets: Mapping[int, int], event: Callable[[Any, int], Any]) -> float:
+    def _each_avoids(self, sets: Mapping[int, int], event: Callable[[Any, int], Any], others: int = 0) -> float:
         """`event` is a term of a set's generating function, whose power of z is the number lost.
 
+        The `others` are workers in no set.
         A fixed count is the rate model given that count, which is one coefficient: a Fourier sum picks it out.
         """
         turns = np.arange(1 if self.count is None else self.workers + 1) / (self.workers + 1)
         z = np.exp(2j * np.pi * turns)
         one, pick = 1 - self.rate + self.rate * z, np.exp(-2j * np.pi * turns * (self.count or 0))
         avoided = np.prod([(one**size - event(z, size)) ** many for size, many in sets.items()], axis=0)
-        chance = float((avoided @ pick).real / (one**self.workers @ pick).real)
+        chance = float((avoided * one**others @ pick).real / (one**self.workers @ pick).real)
         return min(max(round(chance, 11), 0.0), 1.0)
 
 

@@ -41,13 +41,14 @@ class Plan:
     _losses: Losses
     _success: float
     _delta: float
+    _agreement: int = 1
 
     @property
     def params(self) -> dict[str, Any]:
         if self.recommended is None:
             raise InvalidInputError(self._advice())
-        best = self.recommended
-        return {"workers": self._losses.workers, "scheme": best.scheme, "replication": best.replication}
+        best, vote = self.recommended, {"agreement": self._agreement} if self._agreement > 1 else {}
+        return {"workers": self._losses.workers, "scheme": best.scheme, "replication": best.replication} | vote
 
     @property
     def flags(self) -> str:
@@ -62,6 +63,7 @@ class Plan:
             f"exact: the chance of full coverage at delta 0{success}.\ndelta, coverage: expected. ~: simulated."
         )
         parts = [f"{losses.workers:,} workers, {lost}.", self._table(), notes, self._theorem(), self._worst()]
+        parts.append(self._vote())
         return "\n\n".join(filter(None, [*parts, self._advice()]))
 
     def _table(self) -> str:
@@ -73,6 +75,19 @@ class Plan:
             rows.append([each.scheme, f"{each.replication:.4g}", f"{100 * each.load:.3g} %", survives, *chances])
         shown = [column for column in range(1, 8) if column != 5 or self._delta]
         return "\n".join(row[0].ljust(10) + "".join(row[column].rjust(12) for column in shown) for row in rows)
+
+    def _vote(self) -> str:
+        if not (best := self.recommended):
+            return ""
+        votes = max(2, self._agreement)
+        spare = best.survives + self._agreement - votes
+        if self._agreement == 1:
+            found = f"survives {spare} wrong or lost in all" if spare >= 0 else "has nobody to outvote it"
+            return f"Without a vote, one wrong worker spoils the model. With --agreement 2, the setting below {found}."
+        return (
+            f"With --agreement {votes}, survives counts wrong and lost workers together: the setting below survives "
+            f"{spare} in all,\nunless {votes} give the same wrong answer."
+        )
 
     def _theorem(self) -> str:
         if self.paper is None:
@@ -115,14 +130,23 @@ def plan(
     rows: int = DEFAULT_ROWS,
     assignment: Sequence[Sequence[int]] | None = None,
     seed: int = 0,
+    agreement: int = 1,
 ) -> Plan:
     """What each scheme and replication would survive, and the cheapest that is good enough. Needs no Spark.
 
     Each worker is lost for good with the chance `stragglerRate`, or else `stragglerCount` of them are. A fit succeeds
     if it covers all `rows` within `delta`, and `success` is the least chance of that to accept. `assignment` is a 0/1
-    matrix of your own, workers × blocks, to judge beside the schemes.
+    matrix of your own, workers × blocks, to judge beside the schemes. With `agreement`, a worker that gives a wrong
+    answer counts among the lost ones.
     """
-    given = {"workers": workers, "delta": delta, "assignment": assignment, "seed": seed, "replication": 1}
+    given = {
+        "workers": workers,
+        "delta": delta,
+        "assignment": assignment,
+        "seed": seed,
+        "replication": 1,
+        "agreement": agreement,
+    }
     settings = Settings.from_params(given)
     losses = _losses(len(settings.assignment or []) or settings.workers, stragglerRate, stragglerCount)
     success, rows = RULES["success"].check("success", success), RULES["rows"].check("rows", rows)
@@ -131,6 +155,8 @@ def plan(
     # At equal replication repetition is the likeliest to succeed: its groups are only some of the runs of workers
     # whose loss would ruin cyclic, and its δ is 0.
     copies = sorted({losses.workers // (losses.workers // each) for each in range(1, losses.workers + 1)})
+    if (votes := settings.agreement) > 1:
+        return _with_a_vote(losses, [each for each in copies if each >= votes], settings, success)
     outlooks = (of_repetition(losses, each) for each in copies)
     best = next((each for each in outlooks if each.success >= success and _is_sure(each, losses, success)), None)
     around = range(int(best.replication) - 1, int(best.replication) + 2) if best else ()
@@ -144,6 +170,19 @@ def plan(
         options.append(of_matrix(matrix, losses, delta, rng))
         worst = None if losses.count is None else worst_case(matrix, losses.count, rng)
     return Plan(options, best, _paper_bound(losses, rows, delta or 1), worst, losses, success, delta)
+
+
+def _with_a_vote(losses: Losses, copies: list[int], settings: Settings, success: float) -> Plan:
+    """Only under repetition do several workers hold the same rows."""
+    if settings.assignment or not copies:
+        raise InvalidInputError("`agreement` is planned for repetition, with at least as many `workers`.")
+    options, best = [], None
+    for each in copies:
+        options.append(outlook := of_repetition(losses, each, settings.agreement))
+        best = best or (outlook if outlook.success >= success and _is_sure(outlook, losses, success) else None)
+        if best and outlook is not best:
+            break
+    return Plan(options[-4:], best, None, None, losses, success, 0, settings.agreement)
 
 
 def _losses(workers: int | None, rate: object, count: object) -> Losses:

@@ -28,10 +28,15 @@ class Outlook:
     simulated: tuple[str, ...] = ()  # the fields above that come from simulation, not from a closed form
 
 
-def of_repetition(losses: Losses, replication: int) -> Outlook:
+def of_repetition(losses: Losses, replication: int, agreement: int = 1) -> Outlook:
+    """In a vote, a wrong worker counts as a lost one."""
     groups = losses.workers // replication
     size, larger = divmod(losses.workers, groups)
     sizes = +Counter({size: groups - larger, size + 1: larger})
+    if agreement > 1:
+        exact = losses.each_keeps(sizes, agreement)
+        coverage = sum(many * losses.each_keeps({each: 1}, agreement) for each, many in sizes.items()) / groups
+        return Outlook("repetition", replication, 1 / groups, size - agreement, exact, exact, 0.0, coverage)
     exact = losses.none_wiped_out(sizes)
     coverage = 1 - sum(many * losses.all_of(each) for each, many in sizes.items()) / groups
     return Outlook("repetition", replication, 1 / groups, size - 1, exact, exact, 0.0, coverage)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srcluster_spark.arrays import Indices, Matrix, Points, Vector, dense, is_sparse
+from srcluster_spark.arrays import Indices, Mask, Matrix, Points, Vector, dense, is_sparse
 from srcluster_spark.kernels.distances import nearest, squared_norms
 from srcluster_spark.kernels.finder import Finder
 from srcluster_spark.kernels.sparse import nearest_sparse, offset_products
@@ -79,7 +79,7 @@ class Flats:
 Shape = Centers | Flats
 
 
-def label(shape: Shape, points: Points) -> dict[str, Indices | Vector]:
-    """Each point's cluster, and its distance as users are shown it: not squared."""
+def label(shape: Shape, points: Points, radius: float = np.inf) -> dict[str, Indices | Vector | Mask]:
+    """Each point's cluster, its distance as users are shown it, and whether its square is beyond the radius."""
     labels, squared = shape.nearest(points)
-    return {"label": labels, "distance": shape.objective.distances(squared)}
+    return {"label": labels, "distance": shape.objective.distances(squared), "outlier": squared > radius}

@@ -30,7 +30,7 @@ def scorer(
 
 
 def _as_arrow(values: Any, kind: str) -> pa.Array:
-    flat = pa.array(values.ravel().astype(np.int32 if kind == "int" else float, copy=False))
+    flat = pa.array(values.ravel().astype({"int": np.int32, "boolean": bool}.get(kind, float), copy=False))
     if kind != "vector":
         return flat
     return pa.ListArray.from_arrays(np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], flat)

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Output:
     key: str
-    kind: str  # "int", "double" or "vector"
+    kind: str  # "int", "double", "boolean" or "vector"
     column: str | None  # one without a name is not added
     size: int = 0  # the clusters that an int may name, or a vector's length
 

@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from srcluster_spark.engine.backend import Opened, RacedFeed
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.source import Source, refusal_of_pyarrow
-from srcluster_spark.errors import InvalidInputError, RowsChangedError
+from srcluster_spark.errors import InvalidInputError, RowsChangedError, UnsureError
 from srcluster_spark.sources.decoding import RowFormat
 from srcluster_spark.spark.actions import QueryErrands, Session, checkpointed
 from srcluster_spark.spark.columns import choose_columns
@@ -35,6 +35,7 @@ _MOST_RESTARTS = 2
 class Needs:
     reader: str = "auto"
     several_passes: bool = False  # as far as is known beforehand
+    by_file: bool = False  # for a summary store
     hold: bool = False  # the rows must be computed once and kept, since they were seen to change
 
 
@@ -43,16 +44,24 @@ def over_rows(frame: DataFrame, row_format: RowFormat, needs: Needs, clock: Cloc
     require_frame(frame)
     chosen = choose_columns(frame, row_format)
     missing_call: str | None = None
-    restarts = 0
+    restarts, given_up = 0, ""
     while True:
         try:
             launcher = launcher_for(frame.sparkSession, public=missing_call is not None)
             find = partial(_find_feeds, frame, chosen, needs, public=missing_call is not None)
             opened = supervised(launcher, find, "preparing the input", clock, copies=False)
+            opened = replace(opened, doubt=given_up, inventory=given_up) if given_up else opened
             errands = partial(_errands, frame.sparkSession, public=missing_call is not None)
             with closing(Source(opened, row_format, errands)) as source:
                 source.warnings += filter(None, [missing_call])
                 return use(source)
+        except UnsureError as doubt:  # of splits that Spark's reader could not take over
+            if needs.reader == "pyarrow":
+                raise refusal_of_pyarrow(doubt) from None
+            if needs.reader == "spark" and not needs.by_file:
+                raise
+            log.info("starting again with Spark's reader: %s", doubt)
+            needs, given_up = replace(needs, reader="spark", by_file=False), str(doubt)
         except RowsChangedError as change:
             if (restarts := restarts + 1) > _MOST_RESTARTS:
                 raise InvalidInputError(
@@ -74,9 +83,11 @@ def over_rows(frame: DataFrame, row_format: RowFormat, needs: Needs, clock: Cloc
 def _find_feeds(frame: DataFrame, chosen: DataFrame, needs: Needs, *, public: bool) -> Opened:
     spark = frame.sparkSession
     if not (public or is_connect(frame)):
-        from srcluster_spark.spark.classic.feeds import classic_feeds  # noqa: PLC0415 (pyspark-client has no py4j)
+        from srcluster_spark.spark.classic.choosing import classic_feeds  # noqa: PLC0415 (pyspark-client has no py4j)
 
-        return classic_feeds(frame, chosen, needs.reader, hold=needs.hold, several_passes=needs.several_passes)
+        return classic_feeds(
+            frame, chosen, needs.reader, hold=needs.hold, several_passes=needs.several_passes, by_file=needs.by_file
+        )
     doubt = "only a classic session's private calls tell which bytes Spark would read"
     if needs.reader == "pyarrow":
         raise refusal_of_pyarrow(doubt)

@@ -1,7 +1,7 @@
 """The cost of given centers or flats on a worker's rows, and how the rows fall to them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Tally:
 class Cost:
     shape: Shape
     portrayed: Selection | None = None
+    within: float | None = None  # the squared distance up to which rows are portrayed
 
     def __call__(self, batches: Iterable[WeightedPoints], _rng: np.random.Generator | None = None) -> Tally:
         total = self.merge([])
@@ -40,16 +41,26 @@ class Cost:
             sum(portraits[1:], portraits[0]) if portraits else None,
         )
 
-    def _tally(self, batch: WeightedPoints, earlier: Portrait | None) -> Tally:
-        count = len(self.shape.points)
-        scatter: Matrix | float = 0.0
-        if isinstance(self.shape, Flats) and count == 1:
-            coordinates, squared = self.shape.split(batch.points)
-            labels, scatter = np.zeros(len(batch), dtype=np.intp), coordinates.T * batch.weights @ coordinates
-        else:
-            labels, squared = self.shape.nearest(batch.points)
+    def tally(
+        self,
+        batch: WeightedPoints,
+        labels: Indices,
+        squared: Vector,
+        earlier: Portrait | None = None,
+    ) -> Tally:
+        count, portrait = len(self.shape.points), None
         cost = float((self.shape.objective.costs(squared) * batch.weights).sum())
+        if some := self.portrayed:
+            rows = (
+                batch if self.within is None else WeightedPoints(batch.points, batch.weights * (squared <= self.within))
+            )
+            portrait = Portrait.of(some.shape, rows, some.places[labels], squared, earlier)
         weights = np.bincount(labels, batch.weights, count).astype(float)
-        some = self.portrayed
-        portrait = Portrait.of(some.shape, batch, some.places[labels], squared, earlier) if some else None
-        return Tally(cost, np.bincount(labels, minlength=count), weights, scatter, portrait)
+        return Tally(cost, np.bincount(labels, minlength=count), weights, portrait=portrait)
+
+    def _tally(self, batch: WeightedPoints, earlier: Portrait | None) -> Tally:
+        if isinstance(self.shape, Flats) and len(self.shape.points) == 1:
+            coordinates, squared = self.shape.split(batch.points)
+            tally = self.tally(batch, np.zeros(len(batch), dtype=np.intp), squared, earlier)
+            return replace(tally, scatter=coordinates.T * batch.weights @ coordinates)
+        return self.tally(batch, *self.shape.nearest(batch.points), earlier)

@@ -67,6 +67,7 @@ class Portrait:
     offsets: Matrix  # (k, d) Σ weight × (row − the shape's point)
     squares: Matrix  # (k, d) the same of their squares
     distances: Vector  # (k,) Σ weight × distance
+    weights: Vector  # (k,)
     typical: Typical
 
     @classmethod
@@ -78,14 +79,25 @@ class Portrait:
         near = (batch.weights > 0) & (squared < (earlier.typical.cutoffs(count)[labels] if earlier else np.inf))
         distances = np.bincount(labels, batch.weights * shape.objective.distances(squared), count).astype(float)
         typical = Typical.among(batch.points[near], labels[near], squared[near])
-        return cls(*_sums(shape.points, batch, labels), distances, typical)
+        return cls(
+            *_sums(shape.points, batch, labels),
+            distances,
+            np.bincount(labels, batch.weights, count).astype(float),
+            typical,
+        )
 
     def __add__(self, other: "Portrait") -> "Portrait":
         a, b = self.typical, other.typical
         if len(b.labels):
             points = stack([a.points, b.points])
             a = Typical.among(points, np.concatenate([a.labels, b.labels]), np.concatenate([a.squared, b.squared]))
-        return Portrait(self.offsets + other.offsets, self.squares + other.squares, self.distances + other.distances, a)
+        return Portrait(
+            self.offsets + other.offsets,
+            self.squares + other.squares,
+            self.distances + other.distances,
+            self.weights + other.weights,
+            a,
+        )
 
 
 def _sums(centers: Matrix, batch: WeightedPoints, labels: Indices) -> tuple[Matrix, Matrix]:

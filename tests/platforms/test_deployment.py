@@ -51,6 +51,7 @@ def shell(hadoop, packed):
     return run
 
 
+@pytest.mark.timeout(600)
 def test_yarn_runs_the_manuals_commands_and_does_not_repeat_bad_input(shell, hadoop):
     hdfs, (in_client, in_cluster) = Client(hadoop.url), blocks("YARN")
     with hdfs.create("/trips/blobs.csv") as stream:

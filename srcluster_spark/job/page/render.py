@@ -7,7 +7,15 @@ from srcluster_spark.fits.result import Fit
 from srcluster_spark.job.page.clusters import clusters
 from srcluster_spark.job.page.results import cluster_sizes, explained_variance, k_curves
 from srcluster_spark.job.page.workers import assignment_matrix, timeline
-from srcluster_spark.job.report import Report, farthest_move, in_a_sentence, verdict, workers_needed
+from srcluster_spark.job.report import (
+    Report,
+    count_of_outliers,
+    farthest_move,
+    in_a_sentence,
+    verdict,
+    what_was_reused,
+    workers_needed,
+)
 from srcluster_spark.pictures.charts import render
 from srcluster_spark.pictures.data_map import data_map
 from srcluster_spark.settings import ONLY_FOR, SETTINGS
@@ -36,6 +44,7 @@ def render_page(report: Report, fit: Fit) -> bytes:
         facts=_facts(report),
         sentence=in_a_sentence(report),
         clusters=clusters(report),
+        farthest=_farthest(report),
         charts=shown,
         details=_details(report),
         race=filter(None, [assignment_matrix(fit.assignment, fit.recovery), timeline(fit.recovery)]),
@@ -57,7 +66,19 @@ def _facts(report: Report) -> dict[str, str]:
         "Cost": f"{report['cost']:.8g} ({report['cost_measure']}, {report['cost_kind']}; lower is better)",
         "Time": f"{report['seconds']:.1f} s",
     }
+    if reused := what_was_reused(report):
+        facts["Reused"] = reused
+    if report["outliers"]:
+        facts["Outliers"] = count_of_outliers(report)
+    if report["snapshots"]:
+        facts["Snapshot"] = listed(f"{each['snapshot']} of {each['table']}" for each in report["snapshots"])
     return facts | ({"Centers moved": farthest_move(report)} if report["movement"] else {})
+
+
+def _farthest(report: Report) -> list[tuple[str, int, str]]:
+    rows = report["outliers"]["farthest_rows"] if report["outliers"] else []
+    values = [listed((f"{name:.60} = {value:.6g}" for name, value in row["features"].items()), most=12) for row in rows]
+    return [(f"{row['distance']:.4g}", row["cluster"], text) for row, text in zip(rows, values, strict=True)]
 
 
 def _details(report: Report) -> dict[str, str]:
@@ -65,6 +86,9 @@ def _details(report: Report) -> dict[str, str]:
         "Workers": workers_needed(report),
         "Dropped": listed(report["recovery"]["dropped"], most=30),
         "Not waited for": listed(report["recovery"]["cancelled"], most=30),
+        "Outvoted": listed(report["recovery"]["outvoted"], most=30),
+        "Evicted executors": listed(report["recovery"]["evicted"], most=30),
+        "Reader": report["reader"] + f", since {report['reader_reason']}" * bool(report["reader_reason"]),
         "Guarantee": f"{report['guarantee']['kind']}: {report['guarantee']['statement']}",
     }
     return {name: value for name, value in details.items() if value}

@@ -31,6 +31,7 @@ def assignment_matrix(assignment: Assignment, recovery: Recovery) -> Chart:
         routes = assignment.route(Span(0, 0, _BERNOULLI_ROWS), np.ones(workers, dtype=bool))
         holds, title = np.array([rows for _, rows in routes]), f"row (the draws for the first {_BERNOULLI_ROWS})"
     fates = np.full(workers, "spare", dtype=object)
+    fates[[attempt.worker for attempt in recovery.attempts if attempt.outcome == "agreed"]] = "answered"
     for fate in list(_FATES)[1:]:
         fates[getattr(recovery, fate)] = fate
     caption = "A filled cell says that the worker holds the block. One answering holder is enough to cover a block."
@@ -90,7 +91,7 @@ def timeline(recovery: Recovery) -> Chart | None:
     caption = "Each bar is one attempt of a worker to send its summary."
     caption += f" Attempts that never got a slot, and are not shown: {waited:,}." * bool(waited)
     seconds = Axis.around("seconds since the fit began", [(started, each.ended) for _, started, each in bars])
-    legend = {"answered": "answered", "cancelled": "outrun, failed or not waited for"}
+    legend = {"answered": "answered", "cancelled": "outrun, outvoted, failed or not waited for"}
     executors = Axis("executor", lanes - 0.2, -0.2, names=names)
     chart = Chart("timeline", "When the workers ran", caption, seconds, executors, TOP + BOTTOM + int(height), legend)
     for top, started, attempt in sorted(bars, key=lambda bar: bar[2].outcome):
@@ -98,7 +99,7 @@ def timeline(recovery: Recovery) -> Chart | None:
         who = f"worker {attempt.worker}{', a copy,' * bool(attempt.copy)}{where}"
         hint = f"{who}: {attempt.outcome} after {attempt.ended - started:.2f} s"
         roomy = bool(height / lanes > 12 and chart.across(attempt.ended) - chart.across(started) > 30)
-        style = "answered" if attempt.outcome == "answered" else "cancelled"
+        style = "answered" if attempt.outcome in ("answered", "agreed") else "cancelled"
         chart.box(style + " edged" * roomy, (started, attempt.ended), (top + 0.08, top + 0.92), hint)
         if roomy:
             place = {"x": chart.across(started) + 5, "y": chart.down(top + 0.5) + 4}

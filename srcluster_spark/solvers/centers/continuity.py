@@ -4,6 +4,7 @@ import numpy as np
 
 from srcluster_spark.arrays import Indices, Matrix, WeightedPoints
 from srcluster_spark.kernels.distances import pairwise, squared_norms
+from srcluster_spark.solvers.centers.trimming import trimmed
 from srcluster_spark.solvers.centers.wide import descend_any
 from srcluster_spark.solvers.objectives import Objective
 from srcluster_spark.solvers.shapes import Centers
@@ -12,7 +13,7 @@ _PRICE_OF_STABILITY = 0.004  # of the cost on the summaries; the rest of the pro
 _MOST_MATCHED = 2000
 
 
-def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective: Objective) -> Matrix:
+def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective: Objective, trim: float = 0) -> Matrix:
     """The descent from the earlier centers if it is about as good as the cold start; otherwise that, renumbered.
 
     Centers beyond the earlier ones get the next numbers. An earlier center with no successor stays, with no rows.
@@ -20,14 +21,15 @@ def continue_from(earlier: Matrix, cold: Matrix, data: WeightedPoints, objective
     from scipy.optimize import linear_sum_assignment  # noqa: PLC0415 (slow to import, and rarely needed)
 
     def cost(centers: Matrix) -> float:
-        return float(data.weights @ objective.costs(Centers(centers, objective).nearest(data.points)[1]))
+        squared = Centers(centers, objective).nearest(data.points)[1]
+        return float(trimmed(squared, data.weights, trim)[0] @ objective.costs(squared))
 
     earlier = objective.admissible(earlier)
     numbers, successors = linear_sum_assignment(pairwise(earlier, cold))
     new = np.delete(cold, successors, axis=0)
     renumbered = np.vstack([earlier, new])
     renumbered[numbers] = cold[successors]
-    warm = descend_any(data, np.vstack([earlier, new]), objective)
+    warm = descend_any(data, np.vstack([earlier, new]), objective, trim)
     return warm if cost(warm) <= (1 + _PRICE_OF_STABILITY) * cost(cold) else renumbered
 
 

@@ -8,6 +8,7 @@ from srcluster_spark.arrays import Indices, Mask, Matrix, Vector, WeightedPoints
 from srcluster_spark.kernels.distances import pairwise, squared_offsets
 from srcluster_spark.kernels.rough import Rough
 from srcluster_spark.solvers.centers.steps import step
+from srcluster_spark.solvers.centers.trimming import trimmed
 from srcluster_spark.solvers.objectives import Objective
 
 
@@ -21,8 +22,11 @@ class Clustering:
 class Lloyd:
     """Descents on one data set. `work` counts their effort, so that a search can stop without looking at a clock."""
 
-    def __init__(self, data: WeightedPoints, objective: Objective) -> None:
+    def __init__(self, data: WeightedPoints, objective: Objective, trim: float = 0) -> None:
+        """The farthest share `trim` of the weight costs nothing, and pulls on no center."""
         self.data = data
+        self.trim = trim
+        self._last: tuple[Clustering, Vector, float] | None = None
         self.objective = objective
         self.rough = Rough(data.points)
         self.work = 0.0
@@ -46,7 +50,18 @@ class Lloyd:
 
     def costs(self, clustering: Clustering) -> Vector:
         """Each point's weighted cost."""
-        return self.data.weights * self.objective.costs(clustering.squared)
+        return self.kept(clustering)[0] * self.objective.costs(clustering.squared)
+
+    def kept(self, clustering: Clustering) -> tuple[Vector, float]:
+        """The weights that count, and the squared distance beyond which none does."""
+        if self._last is None or self._last[0] is not clustering:
+            self._last = clustering, *self._trimmed(clustering.squared)
+        return self._last[1:]
+
+    def capped(self, clustering: Clustering, squared: Vector | None = None) -> Vector:
+        """Its squared distances or these, with an outlier's at the radius: what a center for it would save at most."""
+        squared = clustering.squared if squared is None else squared
+        return np.minimum(squared, self.kept(clustering)[1]) if self.trim else squared
 
     def cost(self, clustering: Clustering) -> float:
         return float(self.costs(clustering).sum())
@@ -61,15 +76,15 @@ class Lloyd:
         active = np.ones(count, dtype=bool) if changed is None else changed
         for _ in range(steps):
             rows = np.flatnonzero(active[labels])
-            own, before = labels[rows], squared[rows]
-            stepped = step(centers, self.data, own, before, self.objective, rows)
+            own, before, weights = labels[rows], squared[rows], self._trimmed(squared)[0]
+            stepped = step(centers, WeightedPoints(self.data.points, weights), own, before, self.objective, rows)
             centers = np.where(active[:, None], stepped, centers)
             squared[rows] = after = self.squared(centers, own, rows)
-            gains = np.bincount(own, (costs(before) - costs(after)) * self.data.weights[rows], count)
+            gains = np.bincount(own, (costs(before) - costs(after)) * weights[rows], count)
             self.work += 150_000 + 10 * len(labels) + 10 * centers.size + len(rows) * (20 + self.data.width)
 
             traded = self._relabel(centers, labels, squared, moved=active)
-            enough = tolerance * (costs(squared) * self.data.weights).sum() / count
+            enough = tolerance * (costs(squared) * weights).sum() / count
             if gains.sum() <= enough:
                 break
             active = traded | (gains > enough / count)
@@ -91,6 +106,10 @@ class Lloyd:
         traded[labels[rows]] = traded[found] = True
         labels[rows], squared[rows] = found, exact[closer]
         return traded
+
+    def _trimmed(self, squared: Vector) -> tuple[Vector, float]:
+        self.work += 10 * len(squared) * bool(self.trim)
+        return trimmed(squared, self.data.weights, self.trim)
 
     def _relabel(self, centers: Matrix, labels: Indices, squared: Vector, moved: Mask) -> Mask:
         """Bring labels and squared distances up to date, in place. Returns the clusters that won or lost points."""

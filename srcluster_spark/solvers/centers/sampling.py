@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from srcluster_spark.arrays import Indices, Vector, WeightedPoints, is_sparse
+from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints, is_sparse
 from srcluster_spark.kernels.rough import Rough
 from srcluster_spark.kernels.sparse import random_projection
 from srcluster_spark.kernels.sums import offset_sums
 from srcluster_spark.solvers.centers.lloyd import Clustering
-from srcluster_spark.solvers.centers.seeding import draw, seed_centers
+from srcluster_spark.solvers.centers.seeding import capped_at, draw, seed_centers, seed_trimmed
 from srcluster_spark.solvers.objectives import Objective
 
 _POOL_PER_ANCHOR = 12
@@ -43,22 +43,34 @@ def sample_for_centers(
     """
     if len(data) <= size:
         return data
-    sparse = is_sparse(data.points)
-    seen = WeightedPoints(random_projection(data.points, _PROJECTED_WIDTH, rng), data.weights) if sparse else data
-    cells = _anchor(seen, k, max(k, size // 4), objective, rng)
+    cells = anchor_cells(as_anchors_see(data, rng), k, max(k, size // 4), objective, rng)
     scores = sensitivities(data.weights, data.weights * objective.costs(cells.squared), cells.labels)
     sample = draw_by_sensitivity(data.weights, scores, cells.labels, cells.squared, size, rng)
     coreset = sample.of(data)
-    if not sparse:
+    if not is_sparse(data.points):
         rest = data.weights.copy()
         rest[sample.certain] = 0
-        labels, drawn = cells.labels[sample.drawn], coreset.points[len(sample.certain) :]
-        true, totals = offset_sums(data.points, cells.centers, cells.labels, rest, cells.squared)
-        sampled, _ = offset_sums(drawn, cells.centers, labels, sample.weights, cells.squared[sample.drawn])
-        drawn += ((true - sampled) / np.where(totals > 0, totals, 1)[:, None])[labels]
-        if objective.on_earth:
-            drawn[:] = objective.admissible(drawn)
+        drawn = coreset.points[len(sample.certain) :]
+        restore_means(data.points, rest, cells, sample.drawn, sample.weights, drawn, objective)
     return coreset
+
+
+def as_anchors_see(data: WeightedPoints, rng: np.random.Generator) -> WeightedPoints:
+    if not is_sparse(data.points):
+        return data
+    return WeightedPoints(random_projection(data.points, _PROJECTED_WIDTH, rng), data.weights)
+
+
+def restore_means(
+    points: Matrix, rest: Vector, cells: Clustering, rows: Indices, weights: Vector, drawn: Matrix, objective: Objective
+) -> None:
+    """Shifts `drawn`, the copies of these rows with these weights, to their cell's mean under the weights `rest`."""
+    labels = cells.labels[rows]
+    true, totals = offset_sums(points, cells.centers, cells.labels, rest, cells.squared)
+    sampled, _ = offset_sums(drawn, cells.centers, labels, weights, cells.squared[rows])
+    drawn += ((true - sampled) / np.where(totals > 0, totals, 1)[:, None])[labels]
+    if objective.on_earth:
+        drawn[:] = objective.admissible(drawn)
 
 
 def draw_by_sensitivity(
@@ -67,7 +79,7 @@ def draw_by_sensitivity(
     """`cells` and `squared` are each row's anchor and its squared distance to it."""
     count = int(cells.max()) + 1
     # Each cell's draws are rounded up, so that none is left without; hence the room that is held back.
-    chances = _chances(scores, max(size - count, 0.5))
+    chances = chances_of(scores, max(size - count, 0.5))
     certain = chances >= 1
     chances[certain] = 0
     drawn, shares = _spread_draws(chances, cells, squared, rng)
@@ -85,21 +97,25 @@ def pool_by_cost(
     return rows, WeightedPoints(data.points[rows], unit_costs[rows].min() / unit_costs[rows])
 
 
-def _anchor(data: WeightedPoints, k: int, most: int, objective: Objective, rng: np.random.Generator) -> Clustering:
+def anchor_cells(
+    data: WeightedPoints, k: int, most: int, objective: Objective, rng: np.random.Generator, aside: float = 0
+) -> Clustering:
     """Rough centers: k-means++ on a small pool, then more of them for as long as they cut the cost to a third.
 
     The later pools are drawn by cost from all points, so they find the small far clusters that the first one missed.
+    The farthest share `aside` draws no more anchors than if it lay at the edge of the rest.
     """
     pool_size = _POOL_PER_ANCHOR * k + 200
     pool = WeightedPoints(data.points[draw(data.weights, pool_size, rng)], np.ones(pool_size))
-    anchors, _ = seed_centers(pool, k, objective, rng, trials=1)
+    anchors = seed_trimmed(pool, k, objective, rng, 1, aside)
     rough = Rough(data.points, error=0.05)
     labels, squared = rough.nearest(anchors)
     while len(anchors) < most and squared.any():
-        unit_costs = objective.costs(squared)
+        capped = capped_at(squared, data.weights, aside)
+        unit_costs = objective.costs(capped)
         rows, pool = pool_by_cost(data, unit_costs, pool_size, rng)
         count = min(max(k - len(anchors), k // 4 + 2), most - len(anchors))
-        added, left = seed_centers(pool, count, objective, rng, trials=1, squared=squared[rows])
+        added, left = seed_centers(pool, count, objective, rng, trials=1, squared=capped[rows])
         if len(anchors) >= k and np.mean(objective.costs(left) / unit_costs[rows]) > 1 / 3:
             break
         if not len(added):  # the costs have underflowed
@@ -121,7 +137,7 @@ def sensitivities(weights: Vector, costs: Vector, labels: Indices) -> Vector:
     return np.maximum(scores, 1e-100, out=scores)
 
 
-def _chances(scores: Vector, budget: float) -> Vector:
+def chances_of(scores: Vector, budget: float) -> Vector:
     """min(1, λ × score), with λ raised until the chances add up to nearly `budget`."""
     chances: Vector = np.minimum(scores * (budget / scores.sum()), 1)
     for _ in range(10):
@@ -141,7 +157,7 @@ def _spread_draws(chances: Vector, cells: Indices, squared: Vector, rng: np.rand
     rings = max(4, min(64, (2**16 - 1) // count))
     members = np.bincount(cells, minlength=count)
     typical = np.bincount(cells, squared, count) / np.maximum(members, 1)
-    levels = _levels(squared) - (_levels(typical) - rings // 2).take(cells)
+    levels = levels_of(squared) - (levels_of(typical) - rings // 2).take(cells)
     keys = cells.astype(np.min_scalar_type(count * rings))
     keys = keys * rings + np.clip(levels, 0, rings - 1).astype(keys.dtype)
     order = np.argsort(keys, kind="stable")
@@ -161,6 +177,6 @@ def _spread_draws(chances: Vector, cells: Indices, squared: Vector, rng: np.rand
     return order[places], strides
 
 
-def _levels(squared: Vector) -> NDArray[np.int16]:
+def levels_of(squared: Vector) -> NDArray[np.int16]:
     """8 × log₂, roughly and up to a constant: the leading bits of a float."""
     return (squared.view(np.int64) >> 49).astype(np.int16)

@@ -6,8 +6,9 @@ import numpy as np
 
 from srcluster_spark.arrays import Matrix, WeightedPoints, distinct_rows
 from srcluster_spark.solvers.centers.lloyd import Clustering, Lloyd
+from srcluster_spark.solvers.centers.robust_sampling import sample_with_outliers
 from srcluster_spark.solvers.centers.sampling import sample_for_centers
-from srcluster_spark.solvers.centers.seeding import seed_centers
+from srcluster_spark.solvers.centers.seeding import seed_centers, seed_trimmed
 from srcluster_spark.solvers.centers.swaps import PROPOSALS, cover, swap
 from srcluster_spark.solvers.objectives import Objective
 
@@ -30,16 +31,23 @@ def solve_centers(
     rng: np.random.Generator,
     effort: float = 1,
     report: Report | None = None,
+    trim: float = 0,
 ) -> Matrix:
     """(k, d) centers for at least one point, all of positive weight. With fewer distinct points, those points.
 
-    `effort` multiplies the work on restarts and swaps.
+    `effort` multiplies the work on restarts and swaps. The farthest share `trim` of the weight costs nothing.
     """
     unit = data.weights.max()
     data = merge_duplicates(data.scaled(1 / unit))
     if len(data) <= k:
         return objective.admissible(data.points)
-    searcher = Lloyd(sample_for_centers(data, max(6000, 60 * k), rng, k, objective), objective)
+    size = max(6000, 60 * k)
+    sample = (
+        sample_with_outliers(data, size * 3 // 2, rng, k, objective, trim)
+        if trim
+        else sample_for_centers(data, size, rng, k, objective)
+    )
+    searcher = Lloyd(sample, objective, trim)
 
     def tell(phase: str, cost: float) -> None:
         if report:
@@ -48,7 +56,7 @@ def solve_centers(
     found = [_search(searcher, k, rng, effort, tell)]
     while len(found) < min(_MOST_RESTARTS, 190 // k) * effort and searcher.work < _RESTART_EFFORT * effort:
         found.append(_search(searcher, k, rng, effort, tell))
-    lloyd = Lloyd(data, objective)
+    lloyd = Lloyd(data, objective, trim)
     best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
     if len(data) > len(searcher.data) and k > 1:
         # In many dimensions a sample overstates what splitting a large cluster saves, at the expense of small ones.
@@ -70,7 +78,7 @@ def _search(lloyd: Lloyd, k: int, rng: np.random.Generator, effort: float, repor
     start, size = lloyd.work, len(lloyd.data)
     greedy = k * size * lloyd.data.width < _GREEDY_CELLS
     trials = 2 + int(np.log(k)) if greedy else 1
-    seeds, _ = seed_centers(lloyd.data, k, lloyd.objective, rng, trials=trials, rough=lloyd.rough)
+    seeds = seed_trimmed(lloyd.data, k, lloyd.objective, rng, trials, lloyd.trim, lloyd.rough)
     lloyd.work += k * size * (30 + lloyd.data.width / 2) * greedy
     best = lloyd.descend(lloyd.assign(lloyd.objective.admissible(seeds)), tolerance=1e-2, steps=30)
     limit = start + effort * max(_SEARCH_EFFORT, 4 * (lloyd.work - start))

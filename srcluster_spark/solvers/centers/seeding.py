@@ -5,6 +5,7 @@ import numpy as np
 from srcluster_spark.arrays import Indices, Matrix, Vector, WeightedPoints
 from srcluster_spark.kernels.distances import squared_norms
 from srcluster_spark.kernels.rough import Rough
+from srcluster_spark.solvers.centers.trimming import trimmed
 from srcluster_spark.solvers.objectives import Objective
 
 _DRAWS_AT_ONCE = 16
@@ -50,6 +51,35 @@ def seed_centers(
         remaining = np.minimum(remaining, rough.mended(options, data.points[rows]))
         scores = data.weights * objective.costs(remaining)
     return data.points[chosen], remaining
+
+
+def seed_trimmed(
+    data: WeightedPoints,
+    count: int,
+    objective: Objective,
+    rng: np.random.Generator,
+    trials: int,
+    trim: float,
+    rough: Rough | None = None,
+) -> Matrix:
+    """As `seed_centers` from nothing, in rounds, before each of which the farthest share `trim` is capped."""
+    if not trim:
+        return seed_centers(data, count, objective, rng, trials=trials, rough=rough)[0]
+    rough = rough or Rough(data.points)
+    centers, squared = seed_centers(data, 1, objective, rng, trials=1, rough=rough)
+    while len(centers) < count and squared.any():
+        more, capped = min(count - len(centers), 1 + count // 4), capped_at(squared, data.weights, trim)
+        added, left = seed_centers(data, more, objective, rng, trials=trials, squared=capped, rough=rough)
+        if not len(added):  # the costs have underflowed
+            break
+        centers, squared = np.vstack([centers, added]), np.where(left < capped, left, squared)
+    return centers
+
+
+def capped_at(squared: Vector, weights: Vector, trim: float) -> Vector:
+    """Unchanged where all but that share lie on a center."""
+    cap = trimmed(squared, weights, trim)[1]
+    return np.minimum(squared, cap) if 0 < cap < np.inf else squared
 
 
 def _as_if_in_turn(points: Matrix, squared: Vector, objective: Objective, rng: np.random.Generator) -> list[int]:

@@ -28,10 +28,10 @@ def swap(lloyd: Lloyd, start: Clustering, count: int, propose: Proposal, rng: np
 def cover(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Clustering:
     """A cautious swap: centers go to the costliest spots, and stay only where they save more than others do."""
     # Drawn by a high power of their cost, since a small far cluster has little of the total.
-    unit_costs = lloyd.objective.costs(start.squared)
-    rows = draw(lloyd.costs(start) * (unit_costs / unit_costs.max()) ** 3, 32 * count, rng)
+    unit_costs = lloyd.objective.costs(squared := lloyd.capped(start))
+    rows = draw(lloyd.data.weights * unit_costs * (unit_costs / unit_costs.max()) ** 3, 32 * count, rng)
     pool = WeightedPoints(lloyd.data.points[rows], np.ones(len(rows)))
-    added, _ = seed_centers(pool, count, lloyd.objective, rng, trials=8, squared=start.squared[rows])
+    added, _ = seed_centers(pool, count, lloyd.objective, rng, trials=8, squared=squared[rows])
     grown = _add(lloyd, start, added)
     return _remove(lloyd, grown, _least_missed(grown.centers, _losses(lloyd, grown), len(added)))
 
@@ -39,7 +39,8 @@ def cover(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator)
 def _cover_costly_points(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:
     """Finds outliers and small far clusters that share a center with something else."""
     lloyd.work += count * len(lloyd.data) * (40 + lloyd.data.width / 2)
-    return seed_centers(lloyd.data, count, lloyd.objective, rng, trials=8, squared=start.squared, rough=lloyd.rough)[0]
+    squared = lloyd.capped(start)
+    return seed_centers(lloyd.data, count, lloyd.objective, rng, trials=8, squared=squared, rough=lloyd.rough)[0]
 
 
 def _split_costly_clusters(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:
@@ -48,13 +49,13 @@ def _split_costly_clusters(lloyd: Lloyd, start: Clustering, count: int, rng: np.
     cluster_costs = np.bincount(start.labels, costs, len(start.centers))
     ranked = np.argsort(-cluster_costs * rng.uniform(0.3, 1, len(cluster_costs)))[:count]
     clusters = ranked[cluster_costs[ranked] > 0]
-    towards = [draw(lloyd.data.weights * (start.labels == cluster), 1, rng)[0] for cluster in clusters]
+    towards = [draw(lloyd.kept(start)[0] * (start.labels == cluster), 1, rng)[0] for cluster in clusters]
     return start.centers[clusters] + 0.05 * (lloyd.data.points[towards] - start.centers[clusters])
 
 
 def _pull_from_loose_clusters(lloyd: Lloyd, start: Clustering, count: int, rng: np.random.Generator) -> Matrix:
     """In many dimensions, clusters that lack a center gather in one whose points cost a little more than most."""
-    weights, unit_costs = lloyd.data.weights, lloyd.objective.costs(start.squared)
+    weights, unit_costs = lloyd.data.weights, lloyd.objective.costs(lloyd.capped(start))
     looseness = (
         np.bincount(start.labels, weights * unit_costs)[start.labels] / np.bincount(start.labels, weights)[start.labels]
     )
@@ -78,8 +79,9 @@ def _add(lloyd: Lloyd, start: Clustering, added: Matrix) -> Clustering:
 
 def _losses(lloyd: Lloyd, grown: Clustering) -> Vector:
     """What it would cost to drop each center, were the others to stay in place."""
-    fallback = lloyd.data.weights * lloyd.objective.costs(lloyd.nearest(grown.centers, other_than=grown.labels)[1])
-    return np.bincount(grown.labels, fallback - lloyd.costs(grown), len(grown.centers)).astype(float)
+    fallback = lloyd.capped(grown, lloyd.nearest(grown.centers, other_than=grown.labels)[1])
+    before, after = (lloyd.data.weights * lloyd.objective.costs(each) for each in (lloyd.capped(grown), fallback))
+    return np.bincount(grown.labels, after - before, len(grown.centers)).astype(float)
 
 
 def _least_missed(centers: Matrix, losses: Vector, count: int) -> Indices:

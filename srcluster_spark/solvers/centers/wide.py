@@ -5,10 +5,11 @@ import numpy as np
 from srcluster_spark.arrays import Matrix, WeightedPoints, dense, is_sparse
 from srcluster_spark.kernels.distances import nearest
 from srcluster_spark.kernels.scatter import Rows, orthonormal, weighted_mean
-from srcluster_spark.kernels.sparse import nearest_sparse, random_projection
+from srcluster_spark.kernels.sparse import nearest_sparse, random_projection, row_norms
 from srcluster_spark.solvers.centers.lloyd import Lloyd
 from srcluster_spark.solvers.centers.search import Report, merge_duplicates, settle, solve_centers
 from srcluster_spark.solvers.centers.steps import step
+from srcluster_spark.solvers.centers.trimming import trimmed
 from srcluster_spark.solvers.objectives import Objective
 
 _MOST_STEPS = 40
@@ -21,10 +22,11 @@ def solve_any_centers(
     rng: np.random.Generator,
     effort: float = 1,
     report: Report | None = None,
+    trim: float = 0,
 ) -> Matrix:
     """As `solve_centers`, for dense or sparse points. The centers are dense, and so limit k × d."""
     if not is_sparse(data.points):
-        return solve_centers(data, k, objective, rng, effort, report)
+        return solve_centers(data, k, objective, rng, effort, report, trim)
     fingerprints = random_projection(data.points, 2, rng)
     distinct = merge_duplicates(WeightedPoints(fingerprints, data.weights))
     if len(distinct) <= k:
@@ -32,33 +34,40 @@ def solve_any_centers(
 
     data = data.scaled(1 / data.weights.max())
     # The fingerprints keep distinct points apart, at a scale that leaves the clustering as it is.
-    reduced = np.hstack([_principal_coordinates(data, k + 10, rng), 1e-6 * fingerprints])
-    labels, _ = nearest(
-        reduced, solve_centers(WeightedPoints(reduced, data.weights), k, objective.unconstrained, rng, effort)
-    )
-    means = step(np.zeros((k, data.width)), data, labels, np.ones(len(data)), Objective.MEANS)
-    return descend_any(data, objective.admissible(means), objective)
+    reduced = np.hstack([_principal_coordinates(data, k + 10, rng, trim), 1e-6 * fingerprints])
+    rough = solve_centers(WeightedPoints(reduced, data.weights), k, objective.unconstrained, rng, effort, trim=trim)
+    labels, _ = nearest(reduced, rough)
+    core = _without_the_longest(data, trim)
+    means = step(np.zeros((k, data.width)), core, labels, np.ones(len(data)), Objective.MEANS)
+    return descend_any(data, objective.admissible(means), objective, trim)
 
 
-def descend_any(data: WeightedPoints, centers: Matrix, objective: Objective) -> Matrix:
+def descend_any(data: WeightedPoints, centers: Matrix, objective: Objective, trim: float = 0) -> Matrix:
     """The local optimum below these centers, for dense or sparse points."""
     if not is_sparse(data.points):
-        lloyd = Lloyd(data, objective)
+        lloyd = Lloyd(data, objective, trim)
         return settle(lloyd, lloyd.assign(centers))
     cost = np.inf
     for _ in range(_MOST_STEPS):
         labels, squared = nearest_sparse(data.points, centers)
-        earlier, cost = cost, float(data.weights @ objective.costs(squared))
+        kept = WeightedPoints(data.points, trimmed(squared, data.weights, trim)[0])
+        earlier, cost = cost, float(kept.weights @ objective.costs(squared))
         if cost >= (1 - 1e-6) * earlier:
             break
-        centers = step(centers, data, labels, squared, objective)
+        centers = step(centers, kept, labels, squared, objective)
     return centers
 
 
-def _principal_coordinates(data: WeightedPoints, count: int, rng: np.random.Generator) -> Matrix:
+def _without_the_longest(data: WeightedPoints, trim: float) -> WeightedPoints:
+    return WeightedPoints(data.points, trimmed(row_norms(data.points), data.weights, trim)[0]) if trim else data
+
+
+def _principal_coordinates(data: WeightedPoints, count: int, rng: np.random.Generator, trim: float) -> Matrix:
     """By a few rounds of subspace iteration: the top k directions hold the k means' separation."""
-    rows = Rows.about(data, weighted_mean(data))
+    core = _without_the_longest(data, trim)
+    rows = Rows.about(core, mean := weighted_mean(core))
     basis = rng.standard_normal((data.width, min(count, len(data), data.width)))
     for _ in range(4):
         basis = rows.transposed_times(orthonormal(rows.times(basis)))
+    rows = Rows.about(data, mean) if trim else rows
     return rows.times(orthonormal(basis)) / np.sqrt(data.weights)[:, None]

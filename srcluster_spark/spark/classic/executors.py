@@ -58,7 +58,7 @@ class ClusterExecutors:
             while not dump.isCompleted() and time.monotonic() < limit:
                 time.sleep(0.02)
             is_there = dump.isCompleted() and dump.value().get().isSuccess()
-            if is_there and _FETCHING.search(self._view.java.util.Arrays.toString(dump.value().get().get())):
+            if is_there and _FETCHING.search(self._view.scala.runtime.ScalaRunTime.stringOf(dump.value().get().get())):
                 waiting.add(executor)
         return [task for task, executor in tasks.items() if executor in waiting]
 

@@ -12,64 +12,19 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as sql
 
 from srcluster_spark.engine import framing
-from srcluster_spark.engine.backend import Attempt, Dealer, Feed, Opened, RacedFeed, Task
-from srcluster_spark.engine.source import refusal_of_pyarrow
+from srcluster_spark.engine.backend import Attempt, Dealer, Feed, RacedFeed, Task
 from srcluster_spark.errors import UnsureError
-from srcluster_spark.spark.batching import batches_for, guess_width, has_lists
+from srcluster_spark.spark.batching import batches_for
 from srcluster_spark.spark.classic.attempts import JobLauncher
-from srcluster_spark.spark.classic.footers import values_per_row
 from srcluster_spark.spark.classic.jvm import Jvm, execution
-from srcluster_spark.spark.classic.pinning import pinned
-from srcluster_spark.spark.classic.plans import Reach, has_cold_shuffle, is_fixed_scan, items, kind_of, nodes, reach_of
+from srcluster_spark.spark.classic.plans import Reach, is_fixed_scan, nodes
 from srcluster_spark.spark.classic.scans import ParquetScan
-from srcluster_spark.spark.classic.snapshots import snapshots_of
 from srcluster_spark.spark.columns import arrow_type
 from srcluster_spark.spark.explaining import plain_errors
 
 R = TypeVar("R")
-
-
-def classic_feeds(frame: DataFrame, chosen: DataFrame, reader: str, *, hold: bool, several_passes: bool) -> Opened:
-    """May run jobs."""
-    width = guess_width(frame, chosen.schema, values_per_row(frame) if has_lists(chosen.schema) else 0)
-    if execution(chosen).optimizedPlan().nodeName() == "LocalRelation":
-        # Rows that the driver holds are cut by the number of live cores, and all numbered as split 0.
-        chosen = chosen.coalesce(1)
-    marked = chosen.withColumn("split", sql.spark_partition_id())
-    plan, size = execution(marked).executedPlan(), _known_size(frame)
-    for kind, node in nodes(plan):
-        if kind == "FileSourceScan":
-            node.selectedPartitions()  # listing may take a job, which must not run while other fits wait
-    doubt = '`reader="spark"` was chosen'
-    if reader != "spark":
-        try:
-            if hold:
-                raise UnsureError("the files changed while they were read")
-            feed = PlanFeed(marked, width, size, Reach.RUNS)
-            with batches_for(frame.sparkSession, width):  # Spark's reader may yet take over this plan
-                scan = ParquetScan(plan, feed.schema.remove(len(chosen.columns)), any_file_system=reader == "pyarrow")
-            scan.prepare()
-            feed.splits = scan.splits
-            feeds = [ScanFeed(frame.sparkSession, scan, size), *([] if reader == "pyarrow" else [feed])]
-            return _described(feeds, marked, None)
-        except UnsureError as error:
-            if reader == "pyarrow":
-                raise refusal_of_pyarrow(error) from None
-            doubt = str(error)
-    if hold or not (reach := reach_of(plan)):
-        return _described([pinned(chosen, width, hold=hold or several_passes)], chosen, doubt)
-    if has_cold_shuffle(plan):
-        chosen.count()  # so that Spark's own action runs it
-    feed = PlanFeed(marked, width, size, reach)
-    feed.splits = feed.batches.getNumPartitions()
-    return _described([feed], marked, doubt)
-
-
-def _described(feeds: Sequence[Feed], planned: DataFrame, doubt: str | None) -> Opened:
-    return Opened(feeds, doubt, snapshots_of(planned))
 
 
 class _JobFeed(RacedFeed):
@@ -196,12 +151,3 @@ class _ShuffledFeed(_JobFeed):
     ) -> Attempt[R]:
         packs = self._jvm.select_partitions(self._shuffled, splits)
         return launcher.submit(self._jvm.through_python(packs, partial(framing.on_frames, task, iter)), title)
-
-
-def _known_size(frame: DataFrame) -> int | None:
-    """The bytes of the files behind the frame. Unlike the optimiser's estimate, caching does not change it."""
-    leaves = list(items(execution(frame).analyzed().collectLeaves()))
-    if any(kind_of(leaf) != "LogicalRelation" for leaf in leaves):
-        return None
-    size: int = sum(leaf.relation().sizeInBytes() for leaf in leaves)
-    return size if size < 2**62 else None

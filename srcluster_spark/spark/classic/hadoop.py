@@ -98,6 +98,13 @@ class HadoopLocation(WritableLocation):
         with self.errors("open"):
             return float(self._system.getFileStatus(self.path).getModificationTime() / 1000)
 
+    def version(self) -> list[object]:
+        """With S3's ETag or HDFS's file ID."""
+        with self.errors("open"):
+            status = self._system.getFileStatus(self.path)
+            marks = [getattr(status, name)() for name in ("getEtag", "getFileId") if name in dir(status)]
+            return [status.getLen(), status.getModificationTime(), *marks]
+
     def local_path(self) -> Path | None:
         return LocalLocation(self.address).local_path() if self._is_local() else None
 

@@ -133,5 +133,5 @@ def give_up_on_yarn(message: str) -> None:
     if jvm and "CONTAINER_ID" in os.environ:
         with suppress(Exception):  # the exit status says it too
             holder = getattr(getattr(jvm.org.apache.spark.deploy.yarn, "ApplicationMaster$"), "MODULE$")
-            master = jvm.org.apache.commons.lang3.reflect.FieldUtils.readField(holder, "master", True)
+            master = getattr(holder, "org$apache$spark$deploy$yarn$ApplicationMaster$$master")()
             master.unregister(jvm.org.apache.hadoop.yarn.api.records.FinalApplicationStatus.FAILED, message)

@@ -4,6 +4,7 @@ Spark has chosen the snapshot, listed the files, pruned the partitions and cut t
 """
 
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from pyspark.sql.types import StructField, StructType
 from srcluster_spark.errors import UnsureError
 from srcluster_spark.spark.classic.plans import DELTA_FORMAT, is_fixed_scan, is_iceberg, items, kind_of
 
+_RANGE_BYTES = 128 << 20
 _PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"  # Hudi's extends it
 # A scan of files with deletion vectors has a column for them, and a widened type shows in the file.
 _DELTA_FEATURES = "columnMapping deletionVectors timestampNtz typeWidening v2Checkpoint vacuumProtocolCheck variantType"
@@ -34,6 +36,7 @@ class Listing(ABC):
     fields: dict[str, StructField]  # that are read from the files
     partitions: Any = None  # Spark's schema of those that are not
     configuration: Any  # Hadoop's
+    has_sparks_splits = True
 
     @abstractmethod
     def ranges(self, split: int) -> Iterator[Range]: ...
@@ -43,15 +46,22 @@ class Listing(ABC):
         return name
 
 
-def listing_of(scan: Any) -> Listing:
+def listing_of(scan: Any, *, by_file: bool) -> Listing:
+    """With `by_file`, a split is to be one range of a file. Spark's own sources see to that by their settings."""
     if is_iceberg(scan):
-        return _Iceberg(scan)
+        return _ByFile(_Iceberg(scan)) if by_file else _Iceberg(scan)
     kind = (
         kind_of(scan) == "FileSourceScan" and is_fixed_scan(scan) and scan.relation().fileFormat().getClass().getName()
     )
     if kind not in (_PARQUET, DELTA_FORMAT):
         raise UnsureError("the input is not plain Parquet, Delta or Iceberg")
     return _Files(scan) if kind == _PARQUET else _Delta(scan)
+
+
+def require_all_files(relation: Any) -> None:
+    conf, options = relation.sparkSession().sessionState().conf(), relation.options().keys().mkString(" ").lower()
+    if conf.ignoreCorruptFiles() or conf.ignoreMissingFiles() or re.search("ignore(corrupt|missing)", options):
+        raise UnsureError("Spark is set to pass over bad files")
 
 
 def fields_of(schema: Any) -> dict[str, StructField]:
@@ -62,9 +72,7 @@ class _Files(Listing):
     def __init__(self, scan: Any) -> None:
         relation = scan.relation()
         state = relation.sparkSession().sessionState()
-        options = relation.options().keys().mkString(" ").lower()
-        if state.conf().ignoreCorruptFiles() or state.conf().ignoreMissingFiles() or "ignore" in options:
-            raise UnsureError("Spark is set to pass over bad files")
+        require_all_files(relation)
         self.fields, self.partitions = fields_of(scan.requiredSchema()), relation.partitionSchema()
         self.configuration = state.newHadoopConfWithOptions(relation.options())
         self._splits = scan.inputRDD().partitions()
@@ -131,3 +139,23 @@ class _Iceberg(Listing):
         if not self.splits:
             return name
         return int(self._splits[0].inputPartitions().head().expectedSchema().asStruct().field(name).fieldId())
+
+
+class _ByFile(Listing):
+    has_sparks_splits = False
+
+    def __init__(self, whole: Listing) -> None:
+        self._whole, self.fields, self.configuration = whole, whole.fields, whole.configuration
+        sizes = {part.uri: part.file_size for split in range(whole.splits) for part in whole.ranges(split)}
+        self._ranges = [
+            Range(uri, start, min(_RANGE_BYTES, size - start), size)
+            for uri, size in sorted(sizes.items())
+            for start in range(0, size, _RANGE_BYTES)
+        ]
+        self.splits = len(self._ranges)
+
+    def ranges(self, split: int) -> Iterator[Range]:
+        yield self._ranges[split]
+
+    def stored_as(self, name: str) -> str | int:
+        return self._whole.stored_as(name)

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pyarrow as pa
@@ -46,10 +47,10 @@ _MOST_FOOTERS, _MOST_FOOTER_BYTES, _FETCHERS = 4096, 128 << 20, 32
 
 
 class ParquetScan:
-    def __init__(self, plan: Any, schema: pa.Schema, *, any_file_system: bool) -> None:
+    def __init__(self, plan: Any, schema: pa.Schema, *, any_file_system: bool, by_file: bool) -> None:
         """`schema` is that of the plan's first columns. Raises UnsureError unless they come straight from Parquet."""
         steps, scan = _unwrap(plan)
-        self._listing = listing = listing_of(scan)
+        self._listing = listing = listing_of(scan, by_file=by_file)
         filters = [steps.pop()] if steps and kind_of(steps[-1]) == "Filter" else []
         if any(kind_of(step) == "Filter" for step in steps):
             raise UnsureError("a filter is on a computed column")
@@ -69,7 +70,8 @@ class ParquetScan:
         self._where = self._filter(filters[0].condition(), scan.conf()) if filters else None
         self._pieces = cache(self._list_pieces)
         self._footers: dict[str, Footer] = {}
-        self.splits = listing.splits
+        self.splits, self.has_sparks_splits = listing.splits, listing.has_sparks_splits
+        self.configuration = listing.configuration
 
     def prepare(self) -> None:
         """Tries the first split, whose faults are usually those of all, and fetches the footers of remote files."""
@@ -95,6 +97,21 @@ class ParquetScan:
             for piece in self._pieces(split)
         ]
         return FromParquet(pieces, self._columns, self._vector_parts, self._match_case, self._where)
+
+    def reading(self) -> str:
+        """All but the files that decides the rows."""
+        return repr((self._columns, self._vector_parts, self._match_case, self._where))
+
+    def parts(self, split: int) -> list[tuple[str, int, int, object]]:
+        return [
+            (
+                quote(str(each.spot) if each.spot.store.root else f"file:{each.spot}", "/:"),
+                each.start,
+                each.length,
+                [each.constants, each.file_size],
+            )
+            for each in self._pieces(split)
+        ]
 
     def _list_pieces(self, split: int) -> list[Piece]:
         pieces = []

@@ -1,0 +1,91 @@
+"""One pass over a feed: as a race, or as an action of Spark's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import Generic, TypeVar
+
+from srcluster_spark.engine.backend import Attempt, RacedFeed, WholeFeed
+from srcluster_spark.engine.ballots import Vote
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.placement import Route
+from srcluster_spark.engine.race import AttemptRecord, DeadlockError, Entrants, Race, await_call, log_progress
+from srcluster_spark.engine.tasks import Reply
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[R]):
+    answers: dict[int, R]  # by group
+    winners: dict[int, int]  # the worker that answered for each
+    attempts: list[AttemptRecord]
+    outvoted: Sequence[Vote] = ()
+    shared_executor: bool = False
+
+
+def raced(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[R]]:
+    feed = route.feed
+    assert isinstance(feed, RacedFeed)
+    with feed.launcher() as launcher:
+
+        def start(group: int, worker: int, is_copy: bool) -> Attempt[Reply[R]]:
+            title = f"srcluster {entrants.title}: worker {worker}"
+            return feed.start(launcher, route.splits_of(group), route.task_of(group), title, is_copy=is_copy)
+
+        race = Race(entrants, start, launcher, clock)
+        race.run() if feed.joins_splits else race.run_aside()
+    hosts = {race.winners[group]: reply.host for group, reply in race.answers.items()}
+    attempts = [
+        replace(each, host=each.host or hosts[each.worker]) if each.outcome == "answered" else each
+        for each in race.records()
+    ]
+    return Outcome(race.answers, race.winners, attempts, race.outvoted, race.shared_executor)
+
+
+def at_once(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[R]]:
+    """Each group has one split. Either all answer or none does, and the action is repeated for the open ballots."""
+    feed, title, rules = route.feed, str(entrants.title), entrants.rules
+    assert isinstance(feed, WholeFeed)
+    ballots = {group: entrants.ballot(group) for group in entrants.needed}
+    splits = {group: route.splits_of(group)[0] for group in ballots}
+    answers, winners, attempts = {}, {}, []
+    outvoted: list[Vote] = []
+    log_progress(title, 0, len(ballots))
+    with feed.launcher() as launcher:
+        is_shared = rules.quorum > 1 and launcher.executors() > 1  # Spark puts a task where its rows are
+        for copy in count():
+            began, read = (
+                clock.now(),
+                partial(feed.read_all, {splits[group]: route.task_of(group) for group in ballots}),
+            )
+            found = await_call(launcher, read, title, clock, copies=False)
+            if found is None:
+                lost = [
+                    AttemptRecord(entrants.members[each][0], "cancelled", 0, None, None, None, clock.now())
+                    for each in splits
+                ]
+                return Outcome({}, {}, lost)
+            for group, ballot in list(ballots.items()):
+                worker = ballot.next_worker(copy, [], 1)
+                reply = rules.tamper(worker, copy, found[splits[group]])
+                ballot.add(Vote(reply, worker, None, reply.host, rules.flaw_of(reply)))
+                if agreed := ballot.winners(1):
+                    answers[group], winners[group] = agreed[0].answer, agreed[0].worker
+                    outvoted += (wrong := ballot.outvoted(agreed[0]))
+                    for number, vote in enumerate(ballots.pop(group).votes):
+                        outcome = "answered" if vote is agreed[0] else "outvoted" if vote in wrong else "agreed"
+                        attempts.append(_record(vote, outcome, number, began if number == copy else 0, clock))
+                elif ballot.is_hopeless():
+                    raise DeadlockError(ballot)
+            if not ballots:
+                break
+    log_progress(title, len(splits), len(splits))
+    return Outcome(answers, winners, attempts, outvoted, is_shared)
+
+
+def _record(vote: Vote, outcome: str, copy: int, earliest: float, clock: Clock) -> AttemptRecord:
+    reply = vote.answer
+    started = max(earliest, min(clock.from_wall_time(reply.started), clock.now() - reply.seconds))  # by another's clock
+    return AttemptRecord(vote.worker, outcome, copy, None, reply.host, started, started + reply.seconds)

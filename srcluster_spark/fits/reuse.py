@@ -1,0 +1,155 @@
+"""Which of the input's files have a summary in the store, and how the others are bundled to get one."""
+
+import logging
+import posixpath
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from srcluster_spark.engine.backend import Inventory, Unit
+from srcluster_spark.engine.tasks import Answer
+from srcluster_spark.errors import InvalidInputError, StoreError, listed
+from srcluster_spark.fits.summary_store import THREADS, Entry, SummaryStore, digest
+from srcluster_spark.settings import Settings
+from srcluster_spark.storage.locations import WritableLocation
+
+log = logging.getLogger(__name__)
+
+_BYTES_PER_BUNDLE, _FEW_BUNDLES, _MOST_BUNDLES = 32 << 20, 64, 1024
+_SIZE_FACTOR = 3  # an entry serves while the number of summaries stays within this factor of what it was sized for
+# All that a first summary depends on, beside the algorithm, the reading and the rows.
+_KEYED = "k k_range variance_share rank affine weight_col handle_invalid distance_measure seed summary_type"
+_KEYED += " summary_size epsilon effort outliers agreement"
+
+
+@dataclass(frozen=True)
+class Reuse:
+    """How much of the input the store spared the first pass."""
+
+    summaries: int = 0
+    summaries_reused: int = 0
+    files: int = 0
+    files_read: int = 0
+    bytes: int = 0
+    bytes_read: int = 0
+    unused_because: str | None = None
+
+
+def obstacle(settings: Settings) -> str | None:
+    """Why no store can serve these settings."""
+    if settings.standardize:
+        return "with `standardize`, each summary depends on the scales of the whole input"
+    if settings.workers or settings.assignment or settings.scheme != "repetition" or settings.placement == "shuffle":
+        return "its workers go by the files, and not by `workers`, `assignment`, `scheme` or `placement`"
+    return "`corruptWorkers` would spoil it" if settings.corrupt_workers else None
+
+
+class Memory:
+    """A fit's use of a store. Each bundle of the input's splits is a group."""
+
+    def __init__(self, folder: WritableLocation, inventory: Inventory, algorithm: str, settings: Settings) -> None:
+        keyed = [getattr(settings, name) for name in _KEYED.split()]
+        self._key = digest([algorithm, inventory.reading, settings.columns, keyed, bool(settings.deadline)])
+        self._store, self._units = SummaryStore(folder, self._key), inventory.units
+        self.warnings: list[str] = []
+        self._outdated: set[str] = set()
+        found = self._lay_out(self._usable())
+        self.bundles = [bundle for bundle, _ in found]
+        self._entries = {group: entry for group, (_, entry) in enumerate(found) if entry}
+        self._used = {entry.name for entry in self._entries.values()}
+        if damaged := self._store.damaged:
+            self.warnings.append(
+                f"the summary store had damaged entries, whose files were read again: {listed(damaged, 3)}."
+            )
+        fresh = [self._units[split] for bundle, entry in found if not entry for split in bundle]
+        files, sizes = ([measure(units) for units in (self._units, fresh)] for measure in (_count_files, _size_of))
+        self.reuse = Reuse(len(found), len(self._entries), *files, *sizes)
+        log.info("%d of %d summaries are in the store", len(self._entries), len(found))
+
+    def known(self) -> dict[int, Answer[Any]]:
+        """By group, once."""
+        entries, self._entries = self._entries, {}
+        return {group: entry.answer for group, entry in entries.items()}
+
+    @contextmanager
+    def keeping(self) -> Iterator[Callable[[int, Answer[Any]], None]]:
+        """Each answer is stored as it comes, so that a driver which is killed has not worked in vain."""
+        writes: list[Future[None]] = []
+
+        def keep(group: int, answer: Answer[Any]) -> None:
+            units = [self._units[split] for split in self.bundles[group]]
+            entry = Entry(
+                self._key, sorted(each.identity for each in units), _folder_of(units), len(self.bundles), answer
+            )
+            self._used.add(entry.name)
+            writes.append(pool.submit(self._store.add, entry))
+
+        with ThreadPoolExecutor(THREADS, "srcluster storing") as pool:
+            yield keep
+        for write in writes:
+            try:
+                write.result()
+            except (InvalidInputError, StoreError) as error:
+                cause = str(error).partition("\n")[0]
+                self.warnings.append(f"summaries could not be stored, so their files will be read again: {cause}")
+                return
+        self._store.prune(self._used, self._outdated)
+
+    def _usable(self) -> list[Entry]:
+        present, folder, usable = {each.identity for each in self._units}, _folder_of(self._units), []
+        for entry in self._store.entries():
+            if present.issuperset(entry.units):
+                usable.append(entry)
+            if f"{entry.folder}/".startswith(f"{folder}/"):  # else it may be another input's
+                self._outdated.add(entry.name)
+        return usable
+
+    def _lay_out(self, usable: list[Entry]) -> list[tuple[list[int], Entry | None]]:
+        """In the order of the files' names."""
+        afresh = len(self._bundled(range(len(self._units))))
+        free: dict[str, list[int]] = {}  # a file that is named twice is read twice
+        for split, unit in enumerate(self._units):
+            free.setdefault(unit.identity, []).append(split)
+        found: list[tuple[list[int], Entry | None]] = []
+        for entry in sorted(usable, key=lambda each: (-each.answer.rows, each.name)):
+            is_sized = afresh / _SIZE_FACTOR <= entry.senders <= afresh * _SIZE_FACTOR
+            # Nightly crumbs would add up to ever more summaries, so past a bound the smallest are bundled anew.
+            if (
+                is_sized
+                and len(found) < 2 * afresh
+                and not Counter(entry.units) - Counter({each: len(free[each]) for each in entry.units})
+            ):
+                found.append(([free[each].pop() for each in entry.units], entry))
+        found += [(bundle, None) for bundle in self._bundled([split for splits in free.values() for split in splits])]
+        return sorted(found, key=lambda each: min(self._units[split].place for split in each[0]))
+
+    def _bundled(self, splits: Sequence[int]) -> list[list[int]]:
+        """Runs of neighbours. Files tend to come and go by the folder, so a bundle ends there if there are few."""
+        units, total = self._units, _size_of(self._units)
+        wanted = min(max(total // _BYTES_PER_BUNDLE, _FEW_BUNDLES), _MOST_BUNDLES)
+        by_folder = len({posixpath.dirname(each.files[0]) for each in units}) <= 2 * wanted
+        bundles: list[list[int]] = []
+        size, folder = 0, ""
+        for split in sorted(splits, key=lambda each: units[each].place):
+            before, folder = folder, posixpath.dirname(units[split].files[0])
+            if not bundles or (size + units[split].size / 2) * wanted > total or (by_folder and folder != before):
+                bundles.append([])
+                size = 0
+            bundles[-1].append(split)
+            size += units[split].size
+        return bundles
+
+
+def _count_files(units: Sequence[Unit]) -> int:
+    return len({file for each in units for file in each.files})
+
+
+def _size_of(units: Sequence[Unit]) -> int:
+    return sum(each.size for each in units)
+
+
+def _folder_of(units: Sequence[Unit]) -> str:
+    return posixpath.commonpath([posixpath.dirname(file).lstrip("/") for each in units for file in each.files])

@@ -1,0 +1,83 @@
+"""The cost without the outliers, and the radius beyond which they lie: estimated from a summary, or exact."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srcluster_spark.arrays import Vector, WeightedPoints
+from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.passes import Pass, sum_up
+from srcluster_spark.engine.source import Source
+from srcluster_spark.engine.tasks import Answer
+from srcluster_spark.solvers.centers.trimming import farthest
+from srcluster_spark.solvers.shapes import Shape
+from srcluster_spark.summaries.cost import Cost, Tally
+from srcluster_spark.summaries.tail import FARTHEST_ROWS, Cut, Farthest, Tail
+from srcluster_spark.summaries.trimmed_cost import TrimmedCost
+
+TOLERANCE = 0.02  # of the flags against what was asked for
+_ENTRIES, _LEAST_ENTRIES = 1 << 22, 1 << 12  # of all tasks' tails, and of each
+
+
+@dataclass(frozen=True)
+class Trim:
+    asked: float  # a share of the weight below 1, else a number of rows
+    squared: float  # the radius
+    start: float  # a squared distance that is surely no larger
+    cut: Cut | None = None
+    farthest: Farthest | None = None
+    is_sure: bool = False  # that the flags are within the tolerance, ties aside
+
+    def mass(self, weight: float) -> float:
+        return self.asked if self.asked >= 1 else self.asked * weight
+
+    def shortfall(self, weight: float) -> str | None:
+        if not (self.cut and self.is_sure):
+            return "the outliers' radius is an estimate from the summaries, so more or fewer rows may be flagged."
+        found, wanted = self.cut.rows if self.asked >= 1 else self.cut.weight, self.mass(weight)
+        if abs(found - wanted) > max(TOLERANCE * wanted, found / max(1, self.cut.rows), self.asked < 1):
+            return (
+                f"the outliers' radius flags {self.cut.rows:,.0f} rows, which is {found / wanted:.0%} of what was "
+                "asked for: rows at the same distance are flagged all or none, and each with its whole weight."
+            )
+        return None
+
+
+def estimate_trim(shape: Shape, data: WeightedPoints, rows: Vector, asked: float) -> tuple[Tally, Trim]:
+    """`rows` is how many each point stands for."""
+    labels, squared = shape.nearest(data.points)
+    sums = np.column_stack([rows, data.weights, data.weights * shape.objective.costs(squared)])
+    masses, trim = sums[:, 0 if asked >= 1 else 1], Trim(asked, 0, 0)
+    mass = trim.mass(float(data.weights.sum()))
+    cut = Tail.of([Tail(squared, sums)], len(data)).cut(mass, by_rows=asked >= 1) or Cut(0, 0, 0, 0)
+    # A drawn point near the radius may stand for rows on either side of it. One more may have missed the draw.
+    doubts = masses**2 * np.maximum(1 - 1 / rows, 0) * (rows > 1 + 1e-9)
+    near = doubts[(squared > cut.squared / 2) & (squared <= 4 * cut.squared)].max(initial=0)
+    variance = doubts[(squared > cut.squared) & (squared <= 4 * cut.squared)].sum() + near
+    lowest = farthest(squared, masses, 2 * mass + 5 * np.sqrt(doubts.max()))[0][-1]
+    top = np.argsort(-squared, kind="stable")[:FARTHEST_ROWS]
+    trim = Trim(
+        asked,
+        cut.squared,
+        0.99 * float(squared[lowest]),
+        cut,
+        Farthest(data.points[top], labels[top], squared[top]),
+        is_sure=bool(3 * np.sqrt(variance) <= TOLERANCE * mass),
+    )
+    return replace(Cost(shape).tally(data, labels, squared), cost=cut.cost), trim
+
+
+def measure_trim(source: Source, cost: Cost, trim: Trim, clock: Clock) -> tuple[Tally, Trim, Pass[Answer[None]]]:
+    """One pass, unless `trim.start` proves too large."""
+    tasks = source.groups if source.joins_splits else source.splits
+    trimmed = TrimmedCost(
+        replace(cost, within=trim.squared), trim.start, max(_ENTRIES // max(1, tasks), _LEAST_ENTRIES)
+    )
+    split, found = sum_up(source, trimmed, trimmed.merge, clock, "exact cost")
+    cut = split.tail.cut(trim.mass(float(split.near.weights.sum())), by_rows=trim.asked >= 1)
+    if not cut and trim.start and found.complete:
+        return measure_trim(source, cost, replace(trim, start=0), clock)
+    tally = replace(split.near, cost=split.near.cost + (cut.cost if cut else 0))
+    if cut and found.complete:
+        trim = replace(trim, squared=cut.squared, cut=cut, farthest=split.farthest, is_sure=True)
+    return tally, trim, found

@@ -1,0 +1,66 @@
+"""The files of a summary store: NumPy's zip of arrays, with JSON that says how they make a value. No pickle."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+
+class DamagedError(Exception):
+    pass
+
+
+def encode(value: Any) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def tree(part: Any) -> Any:
+        if isinstance(part, np.ndarray):
+            arrays[name := f"array{len(arrays)}"] = part
+            return {"array": name}
+        if hasattr(part, "indptr"):
+            return {"sparse": [*map(tree, (part.data, part.indices, part.indptr)), [*map(int, part.shape)]]}
+        if is_dataclass(part):
+            return {
+                "kind": type(part).__name__,
+                "of": {each.name: tree(getattr(part, each.name)) for each in fields(part)},
+            }
+        if isinstance(part, tuple | list):
+            return {type(part).__name__: [*map(tree, part)]}
+        return part.item() if isinstance(part, np.generic) else part
+
+    arrays["value"] = np.frombuffer(json.dumps(tree(value)).encode(), np.uint8)
+    np.savez(content := io.BytesIO(), **arrays)
+    return content.getvalue()
+
+
+def decode(content: bytes, kinds: Mapping[str, type]) -> Any:
+    """Only these dataclasses are built. The zip's checksums tell of damage."""
+
+    def value(part: Any) -> Any:
+        match part:
+            case {"array": name}:
+                return arrays[name]
+            case {"sparse": [*parts, shape]}:
+                from scipy.sparse import csr_array  # noqa: PLC0415
+
+                (matrix := csr_array(tuple(map(value, parts)), shape=tuple(shape))).check_format()
+                return matrix
+            case {"kind": kind, "of": given}:
+                return kinds[kind](**{name: value(each) for name, each in given.items()})
+            case {"tuple": parts}:
+                return tuple(map(value, parts))
+            case {"list": parts}:
+                return [*map(value, parts)]
+        return part
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            files = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        arrays = {name: np.lib.format.read_array(io.BytesIO(file), allow_pickle=False) for name, file in files.items()}
+        return value(json.loads(arrays["value"].tobytes()))
+    except Exception as error:  # noqa: BLE001 (bytes that are wrong can fail in any way)
+        raise DamagedError(f"{type(error).__name__}: {error}") from None
