@@ -65,7 +65,9 @@ class Ballot:
         return [vote for vote in self.votes if vote is not winner and (vote.flaw or not self._is_near(winner, vote))]
 
     def is_hopeless(self) -> bool:
-        against = len(self.votes) - max(map(len, self._camps), default=0)
+        """An executor that repeats itself adds nothing."""
+        sizes = [len({vote.executor or vote for vote in camp}) for camp in self._camps]
+        against = sum(bool(vote.flaw) for vote in self.votes) + sum(sizes) - max(sizes, default=0)
         most = max(len(self._members), self._rules.quorum) + _SPARE if self._rules.quorum > 1 else _MOST_UNSOUND
         return against >= most
 

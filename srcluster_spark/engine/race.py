@@ -149,12 +149,12 @@ class Race(Generic[R]):
         typical = statistics.median(self._durations) if self._durations else elapsed
         return min(0.1, 0.004 + last_turn + typical / (8 if len(self._running) > self._slots else 50))
 
-    def _top_up(self, group: int) -> None:
+    def _top_up(self, group: int, *, spare: int = 0) -> None:
         """Start as many attempts as could make up the quorum."""
         if group not in self._ballots:
             self._ballots[group] = self._entrants.ballot(group)
         counted = len(self._ballots[group].leaders(self._executors))
-        for _ in range(self._entrants.rules.quorum - counted - len(self._running.get(group, []))):
+        for _ in range(self._entrants.rules.quorum + spare - counted - len(self._running.get(group, []))):
             self._launch(group)
 
     def _launch(self, group: int) -> None:
@@ -212,7 +212,10 @@ class Race(Generic[R]):
         if not winners:
             if ballot.is_hopeless() or (len(ballot.votes) > _MOST_VOTES * quorum and not ballot.is_unanimous):
                 raise DeadlockError(ballot)
-            self._top_up(group)
+            # The slot that has just come free takes the next attempt. For each that was of no use, one more waits.
+            useless = len(ballot.votes) - len({vote.executor or vote for vote in ballot.votes})
+            is_choosy = quorum > 1 and self._executors > 1 and not self._waiting
+            self._top_up(group, spare=min(useless, self._slots) * is_choosy)
             return False
         if isinstance(answer := winners[0].answer, Exception):
             raise answer

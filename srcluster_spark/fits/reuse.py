@@ -65,7 +65,7 @@ class Memory:
                 f"the summary store had damaged entries, whose files were read again: {listed(damaged, 3)}."
             )
         fresh = [self._units[split] for bundle, entry in found if not entry for split in bundle]
-        files, sizes = ([measure(units) for units in (self._units, fresh)] for measure in (_count_files, _size_of))
+        files, sizes = (_count_files(self._units), _count_files(fresh)), (_size_of(self._units), _size_of(fresh))
         self.reuse = Reuse(len(found), len(self._entries), *files, *sizes)
         log.info("%d of %d summaries are in the store", len(self._entries), len(found))
 
@@ -116,12 +116,9 @@ class Memory:
         found: list[tuple[list[int], Entry | None]] = []
         for entry in sorted(usable, key=lambda each: (-each.answer.rows, each.name)):
             is_sized = afresh / _SIZE_FACTOR <= entry.senders <= afresh * _SIZE_FACTOR
+            is_free = all(len(free[each]) >= times for each, times in Counter(entry.units).items())
             # Nightly crumbs would add up to ever more summaries, so past a bound the smallest are bundled anew.
-            if (
-                is_sized
-                and len(found) < 2 * afresh
-                and not Counter(entry.units) - Counter({each: len(free[each]) for each in entry.units})
-            ):
+            if is_sized and is_free and len(found) < 2 * afresh:
                 found.append(([free[each].pop() for each in entry.units], entry))
         found += [(bundle, None) for bundle in self._bundled([split for splits in free.values() for split in splits])]
         return sorted(found, key=lambda each: min(self._units[split].place for split in each[0]))

@@ -52,6 +52,9 @@ def estimate_trim(shape: Shape, data: WeightedPoints, rows: Vector, asked: float
     cut = Tail.of([Tail(squared, sums)], len(data)).cut(mass, by_rows=asked >= 1) or Cut(0, 0, 0, 0)
     # A drawn point near the radius may stand for rows on either side of it. One more may have missed the draw.
     doubts = masses**2 * np.maximum(1 - 1 / rows, 0) * (rows > 1 + 1e-9)
+    if doubts.any():  # room for the rows that were not drawn, where the flagged ones leave some
+        least = squared[squared > cut.squared].min(initial=4 * cut.squared)
+        cut = replace(cut, squared=float(np.sqrt(cut.squared) * np.sqrt(least)))
     near = doubts[(squared > cut.squared / 2) & (squared <= 4 * cut.squared)].max(initial=0)
     variance = doubts[(squared > cut.squared) & (squared <= 4 * cut.squared)].sum() + near
     lowest = farthest(squared, masses, 2 * mass + 5 * np.sqrt(doubts.max()))[0][-1]

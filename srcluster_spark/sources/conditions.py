@@ -58,11 +58,22 @@ class Condition:
             return any(known[0] <= value <= known[1] for value in self.values)
         return any(COMPARISONS[self.kind](end, self.values[0]) for end in known)
 
+    def terms(self) -> list["Condition"]:
+        """Those that must all hold."""
+        return [term for part in self.parts for term in part.terms()] if self.kind == "and" else [self]
+
+    def must_hold(self, bounds: Bounds) -> bool:
+        """For rows within these bounds, which are known only of columns without a null."""
+        if self.kind == "not":
+            return self.parts[0].kind == "null" and bounds(self.parts[0].column) is not None
+        known = bounds(self.column) if self.kind in COMPARISONS else None
+        return known is not None and all(COMPARISONS[self.kind](end, self.values[0]) for end in known)
+
 
 def bounds_of(statistics: Any, kind: pa.DataType) -> tuple[int, int] | None:
     """From Parquet's statistics of a column, in the units of a condition's values."""
     is_time = pa.types.is_timestamp(kind) or pa.types.is_date32(kind)
-    if not (is_time or pa.types.is_signed_integer(kind)) or statistics is None or not statistics.has_min_max:
+    if not (is_time or pa.types.is_signed_integer(kind)) or not statistics.has_min_max:
         return None
     if statistics.physical_type not in ("INT32", "INT64"):
         return None

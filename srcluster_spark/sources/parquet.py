@@ -12,7 +12,7 @@ import pyarrow as pa
 from srcluster_spark.errors import UnsureError
 from srcluster_spark.sources import arrow
 from srcluster_spark.sources.conditions import Condition, bounds_of
-from srcluster_spark.sources.parquet_files import Footer, doubting, opened
+from srcluster_spark.sources.parquet_files import Footer, doubting, fetch_footer, opened, without_rows
 from srcluster_spark.sources.stores import Spot
 
 _BATCH_CELLS = 1 << 17  # a megabyte, which stays in the cache
@@ -61,6 +61,18 @@ class FromParquet:
             with doubting(piece.spot):
                 for batch in self._read(piece):
                     yield piece.split, batch
+
+    def what_filters(self, piece: Piece) -> list[Condition] | None:
+        """The terms that may drop some of its rows, or None if all go. A file within a date range has none."""
+        if not (self.where and self.where.trusts_statistics):
+            return [self.where.condition] if self.where else []
+        with doubting(piece.spot):
+            file = without_rows(piece.footer or fetch_footer(piece.spot, piece.file_size))
+            names, groups = self._names_in(file.schema_arrow, piece), _row_groups(file.metadata, piece)
+            if not any(self.where.condition.may_hold(partial(_bounds, file, each, names)) for each in groups):
+                return None
+            bounds = [partial(_bounds, file, each, names, without_nulls=True) for each in groups]
+            return [term for term in self.where.condition.terms() if not all(map(term.must_hold, bounds))]
 
     def _read(self, piece: Piece) -> Iterator[pa.RecordBatch]:
         with opened(piece.spot, piece.file_size, piece.footer, len(self.columns)) as file:
@@ -125,10 +137,15 @@ def _filtered(batches: Iterable[pa.RecordBatch], where: Filter, names: dict[str,
             yield batch if rows.true_count == len(batch) else batch.filter(rows)
 
 
-def _bounds(file: Any, group: int, names: dict[str, str], column: str) -> tuple[int, int] | None:
+def _bounds(
+    file: Any, group: int, names: dict[str, str], column: str, *, without_nulls: bool = False
+) -> tuple[int, int] | None:
     about, name = file.metadata.row_group(group), names.get(column)
     found = [each for index in range(about.num_columns) if (each := about.column(index)).path_in_schema == name]
-    return bounds_of(found[0].statistics, file.schema_arrow.field(name).type) if len(found) == 1 else None
+    statistics = found[0].statistics if len(found) == 1 else None
+    if statistics is None or (without_nulls and not (statistics.has_null_count and statistics.null_count == 0)):
+        return None
+    return bounds_of(statistics, file.schema_arrow.field(name).type)
 
 
 def _row_groups(metadata: Any, piece: Piece) -> list[int]:

@@ -29,20 +29,27 @@ def fetch_footer(spot: Spot, size: int) -> Footer:
             return Footer(_footer_of(stream, size), version)
 
 
+def without_rows(footer: Footer) -> Any:
+    """PyArrow's ParquetFile, good only for its metadata."""
+    from pyarrow.parquet import ParquetFile  # noqa: PLC0415
+
+    file = ParquetFile(pa.BufferReader(b"PAR1" + footer.content), coerce_int96_timestamp_unit="us")
+    if file.metadata.serialized_size != len(footer.content) - 8:
+        # A signature follows the footer. PyArrow would abort the process at the first encrypted column.
+        raise UnsureError("it has encrypted columns")
+    return file
+
+
 @contextmanager
 def opened(spot: Spot, size: int, footer: Footer | None, columns: int) -> Iterator[Any]:
     """PyArrow's ParquetFile, for so many of its columns."""
-    from pyarrow.parquet import ParquetFile, read_metadata  # noqa: PLC0415 (only this reader pays for it)
+    from pyarrow.parquet import ParquetFile  # noqa: PLC0415 (only this reader pays for it)
 
     stream, version = spot.store.open(spot.path)
     with stream:
         if footer and footer.version != version:
             raise UnsureError(_CHANGED)
-        content = footer.content if footer else _footer_of(stream, size)
-        metadata = read_metadata(pa.BufferReader(b"PAR1" + content))
-        if metadata.serialized_size != len(content) - 8:
-            # A signature follows the footer. PyArrow would abort the process at the first encrypted column.
-            raise UnsureError("it has encrypted columns")
+        metadata = without_rows(footer or Footer(_footer_of(stream, size), version)).metadata
         # A request to another machine is dear, so a row group of a usual size comes at once. Else it is streamed.
         is_near, groups = isinstance(spot.store, Disk), map(metadata.row_group, range(metadata.num_row_groups))
         at_once = not is_near and all(group.total_byte_size <= _MOST_FETCHED for group in groups)

@@ -48,7 +48,7 @@ def test_where_the_only_other_executor_is_frozen_one_must_do_and_that_is_told():
 
 def test_a_worker_cannot_outvote_its_only_partner():
     cluster = Cluster(random.Random(0), [1, 1, 1], lambda *_: "answers")
-    with pytest.raises(DeadlockError, match="by workers 1 and 4 .*no 2 from different workers agree"):
+    with pytest.raises(DeadlockError, match=r"by workers 1 and 4 .*no 2 from different workers agree"):
         voting(cluster, 3, 2, lambda worker, attempt: attempt.started if worker == 4 else 0)
 
 

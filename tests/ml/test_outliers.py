@@ -45,6 +45,12 @@ def test_far_rows_in_one_file_move_no_center_though_workers_are_lost(spark, tmp_
     )
     assert flagged.far.sum() == pytest.approx(200, rel=0.02)
     assert (flagged.far == (flagged.distance > model.outlierRadius)).all()
+
+
+def test_outliers_that_stand_well_apart_take_one_pass(spark, tmp_path):
+    points = np.vstack([blobs(rows=20_000)[0], np.random.default_rng(0).uniform(1e3, 1e4, (100, 2))])
+    model = KMeans(k=4, outliers=100, summarySize=2000).fit(saved(spark, tmp_path, points))
+    assert (cdist(points, model.clusterCenters()).min(axis=1) > model.outlierRadius).sum() == 100
     assert model.summary.numIter == 1
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from srcluster_spark import PCA, KMeans, KMedian, SubspaceClustering, UnrecoverableError, plan
+from srcluster_spark.arrays import union
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.pipeline import Pipeline
 from srcluster_spark.fits.many import phases
@@ -50,7 +51,7 @@ def test_a_fit_survives_just_as_many_as_the_planner_says(frame):
     }
     estimator = KMeans(k=2, workers=6, replication=3, agreement=2)
     assert estimator.copy().setCorruptWorkers([0]).fit(frame).summary.recovery.outvoted == [0]
-    with pytest.raises(UnrecoverableError, match="by workers 2 and 4 .*no 2 from different workers agree"):
+    with pytest.raises(UnrecoverableError, match=r"by workers 2 and 4 .*no 2 from different workers agree"):
         estimator.copy().setParams(corruptWorkers=[2], dropWorkers=[0]).fit(frame)
     with pytest.raises(UnrecoverableError, match=r"without the workers 0 and 2, fewer than `agreement=2`"):
         estimator.copy().setDropWorkers([0, 2]).fit(frame)
@@ -91,7 +92,7 @@ def test_rows_behind_a_shuffle_and_the_passes_of_a_balanced_fit_are_voted_on(fra
 def test_without_a_vote_a_summary_that_cannot_be_right_is_made_again(frame, tmp_path):
     def gather(spoils):
         def summary(batches, _rng):
-            (rows,) = batches
+            rows = union([*batches])
             return replace(rows, weights=-rows.weights) if spoils() else rows
 
         def use(source):

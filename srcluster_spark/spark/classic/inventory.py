@@ -33,7 +33,7 @@ def one_range_per_split(session: Any) -> dict[str, str]:
 
 
 def inventory_of_scan(scan: ParquetScan) -> Inventory:
-    return _inventory(scan.reading(), [scan.parts(split) for split in range(scan.splits)], scan.configuration)
+    return _inventory(scan.reading(), [[*scan.parts(split)] for split in range(scan.splits)], scan.configuration)
 
 
 def inventory_of_plan(plan: Any) -> Inventory:

@@ -3,7 +3,7 @@
 It reads the same rows in the same splits as Spark, so the model does not depend on the reader.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -99,19 +99,15 @@ class ParquetScan:
         return FromParquet(pieces, self._columns, self._vector_parts, self._match_case, self._where)
 
     def reading(self) -> str:
-        """All but the files that decides the rows."""
-        return repr((self._columns, self._vector_parts, self._match_case, self._where))
+        """All but the files and the filter that decides the rows."""
+        return repr((self._columns, self._vector_parts, self._match_case))
 
-    def parts(self, split: int) -> list[tuple[str, int, int, object]]:
-        return [
-            (
-                quote(str(each.spot) if each.spot.store.root else f"file:{each.spot}", "/:"),
-                each.start,
-                each.length,
-                [each.constants, each.file_size],
-            )
-            for each in self._pieces(split)
-        ]
+    def parts(self, split: int) -> Iterator[tuple[str, int, int, object]]:
+        reader = self.reader([split])
+        for piece in reader.pieces:
+            uri = quote(str(piece.spot) if piece.spot.store.root else f"file:{piece.spot}", "/:")
+            where = repr([reader.what_filters(piece), self._where and self._where.columns])
+            yield uri, piece.start, piece.length, [piece.constants, piece.file_size, where]
 
     def _list_pieces(self, split: int) -> list[Piece]:
         pieces = []
