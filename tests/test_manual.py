@@ -1,5 +1,6 @@
 """The manual's examples, run as they are printed."""
 
+import json
 import re
 import shlex
 import shutil
@@ -25,7 +26,7 @@ def test_the_python_examples_run(spark, page, tmp_path):
     assert len(names["model"].clusterCenters()) == 12
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/choosing.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/choosing.md", "docs/robustness.md", "docs/scheduling.md"])
 def test_the_commands_run(page, tmp_path, request):
     commands = re.findall(r"^srcluster (.*)", (ROOT / page).read_text(), re.MULTILINE)
     assert commands
@@ -81,5 +82,11 @@ def test_the_nightly_configs_work_from_one_day_to_the_next(tmp_path):
     first = ["--input", str(day), "--output", f"{tmp_path}/out/trips/2026-02-28", "-k", "12", "--algorithm", "kmeans"]
     assert main(["fit", *first]) == 0
     assert main(["fit", "--config", str(tmp_path / "nightly.toml"), "--date", "2026-03-01"]) == 0
+    report = json.loads((tmp_path / "out" / "trips" / "2026-03-01" / "report.json").read_text())
+    assert (report["reuse"]["files_read"], report["cost_kind"]) == (1, "estimate")
+    shutil.copytree(day, day.with_name("2026-03-02"))
+    assert main(["fit", "--config", str(tmp_path / "nightly.toml"), "--date", "2026-03-02"]) == 0
+    report = json.loads((tmp_path / "out" / "trips" / "2026-03-02" / "report.json").read_text())
+    assert (report["reuse"]["files"], report["reuse"]["files_read"], report["rows"]) == (2, 1, 2 * 1078)
     assert main(["predict", "--config", str(tmp_path / "nightly-predict.toml"), "--date", "2026-03-01"]) == 0
     assert (tmp_path / "out" / "labelled" / "2026-03-01" / "_SUCCESS").exists()

@@ -77,9 +77,10 @@ def cost(points: Matrix, centers: Matrix) -> float:
     return float(KDTree(centers).query(points)[0].sum())
 
 
-def draw(points: Matrix, truth: Matrix, panels: dict[str, Outcome], best: float, file: Path) -> None:
-    figure = Figure(figsize=(12, 7.2), layout="constrained")
-    grid = list(figure.subplots(2, 4).ravel())
+def draw(points: Matrix, truth: Matrix, panels: dict[str, Outcome], best: float, file: Path, when: str) -> None:
+    rows = -(-len(panels) // 4)
+    figure = Figure(figsize=(12, 1.8 + 2.7 * rows), layout="constrained")
+    grid = list(figure.subplots(rows, min(4, len(panels))).ravel())
     for axes, (name, outcome) in zip(grid, panels.items(), strict=True):
         axes.scatter(*points.T, s=2, c="#aab2bf", linewidths=0)
         axes.scatter(*truth.T, s=130, facecolors="none", edgecolors="#2565a8", label="true centers")
@@ -87,7 +88,7 @@ def draw(points: Matrix, truth: Matrix, panels: dict[str, Outcome], best: float,
         axes.set_title(f"{name}\ncost {outcome.cost / best:.3f} ×, coverage {outcome.coverage:.0%}", fontsize=11)
         axes.set(xticks=[], yticks=[])
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    figure.suptitle(f"k-median with k = {K}, when {LOST} of {WORKERS} workers are lost")
+    figure.suptitle(f"k-median with k = {K}, {when}")
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=80)
 
@@ -119,7 +120,7 @@ def main() -> None:
             cells = f"{np.median(ratios):.4f} / {ratios.max():.4f}", f"{covered.mean():.0%} / {covered.min():.0%}"
             print_row(setting, *cells, f"{(covered == 1).sum()} of {flags.seeds}", f"{deltas.mean():.1f}")
             panels[setting] = outcomes[0]
-    draw(points, truth, panels, best, flags.plot)
+    draw(points, truth, panels, best, flags.plot, f"when {LOST} of {WORKERS} workers are lost")
     print(f"\nThe panels are in {flags.plot}.")
 
 

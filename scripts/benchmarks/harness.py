@@ -17,6 +17,7 @@ from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 
 T = TypeVar("T")
+sys.path.append(str(Path(__file__).parent.parent))  # for the clusters and servers, whose modules are imported next
 
 
 def start_spark(master: str = "local[*]", properties: dict[str, str] | None = None) -> SparkSession:

@@ -21,6 +21,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from harness import print_header, print_row, start_spark
+
+# isort: split
 from local_cluster import LocalCluster, wait_until
 from pyspark.sql import SparkSession
 

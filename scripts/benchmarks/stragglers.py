@@ -2,7 +2,6 @@
 
 import argparse
 import statistics
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -13,14 +12,14 @@ from typing import Any
 
 import numpy as np
 from harness import add_scratch, as_vectors, chosen, print_header, print_machine, print_row, start_spark, timed
+
+# isort: split
+from local_cluster import LocalCluster, wait_until
 from planted import Gaussians
 from pyspark.ml.clustering import KMeans as MLlibKMeans
 from pyspark.sql import DataFrame, SparkSession
 
 from srcluster_spark import KMeans
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from local_cluster import LocalCluster, wait_until
 
 FAULTS = ["frozen", "slow", "killed", "killed-and-replaced"]
 SPLITS = 16

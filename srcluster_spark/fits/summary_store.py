@@ -1,4 +1,4 @@
-"""A folder of summaries, each of some files as they were, under some settings. docs/nightly.md has the rules."""
+"""A folder of summaries, each of some files as they were, under some settings. docs/scheduling.md has the rules."""
 
 import hashlib
 import json

@@ -85,9 +85,12 @@ def _connected(remote: str) -> Iterator["SparkSession"]:
         raise SparkUnavailableError("Spark Connect needs more libraries. Install them: pip install 'pyspark[connect]'")
     is_url, builder, greeted = remote.startswith("sc://"), SparkSession.builder.remote(remote), Future[SparkSession]()
 
+    begun: list[SparkSession] = []
+
     def greet() -> None:
         try:
             spark = builder.create() if is_url else builder.getOrCreate()  # spark-submit --remote local
+            begun.append(spark)
             spark.conf.get("spark.sql.caseSensitive")  # not `version`, which would hold a lock for all sessions
             greeted.set_result(spark)
         except Exception as error:  # noqa: BLE001
@@ -100,6 +103,8 @@ def _connected(remote: str) -> Iterator["SparkSession"]:
         try:
             spark = greeted.result(_CONNECT_SECONDS if is_url else None)
         except Exception as error:  # noqa: BLE001
+            for each in begun:  # or on its way out PySpark would call the server for ten minutes
+                each.client.close()
             cause = str(error).replace(remote, without_secrets(remote)).strip()[:300] or "it does not answer"
             raise SparkUnavailableError(
                 f"cannot connect to {without_secrets(remote)}: {cause}.\nCheck the address, and that the server runs."
