@@ -6,11 +6,12 @@ from importlib.util import find_spec
 from srcluster_spark.errors import InvalidInputError, SparkUnavailableError
 from srcluster_spark.job.java import HOW_TO_INSTALL, missing_java
 from srcluster_spark.job.session import under_spark_submit
-from srcluster_spark.storage.locations import LocalLocation, WritableLocation, is_url
+from srcluster_spark.storage.locations import LocalLocation, WritableLocation, is_url, refuse_keys_in
 
 
 def before_spark(path: str) -> WritableLocation:
     """A URL is opened by Hadoop, with Spark's properties. Any other path is on the driver's disk."""
+    refuse_keys_in(path)
     if not is_url(path):
         return LocalLocation(path)
     if os.environ.get("SPARK_REMOTE") or not find_spec("py4j"):

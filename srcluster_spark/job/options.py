@@ -12,6 +12,7 @@ from srcluster_spark.job.option_files import read_config, read_matrix
 from srcluster_spark.planning.planner import DEFAULT_ROWS, DEFAULT_SUCCESS, RULES
 from srcluster_spark.rules import SWITCH, TEXT, Rule, one_of, whole_number
 from srcluster_spark.settings import ALGORITHMS, SETTINGS, Settings
+from srcluster_spark.storage.locations import refuse_keys_in
 
 
 @dataclass(frozen=True)
@@ -178,11 +179,7 @@ def check_options(flags: argparse.Namespace) -> Options:
     given = read_config(flags.config, list(known)) if flags.config else {}
     given |= {key: value for key, value in vars(flags).items() if key in known and value is not None}
     for key, value in given.items():
-        if key != "remote" and isinstance(value, str) and re.match(r"[\w+.-]+://[^/@:]*:[^@]*@", value):
-            raise InvalidInputError(
-                f"the path of {known[key].flag} holds a key, which would show in logs and reports.\n"
-                "Give keys as Spark properties, such as spark.hadoop.fs.s3a.secret.key."
-            )
+        refuse_keys_in("" if key == "remote" else str(value))
     values = {key: option.default for key, option in known.items()}
     for key, value in given.items():
         rule = known[key].rule

@@ -188,6 +188,14 @@ class LocalLocation(WritableLocation):
             raise kind(f"cannot {verb} {self.text}: {error.strerror}.") from None
 
 
+def refuse_keys_in(path: str) -> None:
+    if re.match(r"[\w+.-]+://[^/@:]*:[^@]*@", path):
+        raise InvalidInputError(
+            "a path holds a key, which would show in logs and reports.\n"
+            "Give keys as Spark properties, such as spark.hadoop.fs.s3a.secret.key."
+        )
+
+
 def is_url(path: str) -> bool:
     """Of another store than this machine's disks."""
     return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", path))

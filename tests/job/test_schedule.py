@@ -1,8 +1,12 @@
 """What a nightly run relies on: stable numbers, and results that are whole whatever happens to the job."""
 
+import shutil
+
+import pyarrow.parquet as pq
 import pytest
 
-from srcluster_spark import InvalidInputError
+from srcluster_spark import InvalidInputError, load_model
+from srcluster_spark.job.cli import main
 from srcluster_spark.spark.classic.hadoop import HadoopLocation
 from srcluster_spark.storage import publishing
 from srcluster_spark.storage.locations import LocalLocation
@@ -59,3 +63,55 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_rows_are_read(ru
     done = run_job(points, "-k", 1, output="file/below/out")
     assert (done.status, "summaries" in done.err) == (2, False)
     assert "file is not a folder that this user may write to" in done.err
+
+
+def test_a_colon_works_in_the_outputs_name_and_in_a_neighbours(run_job, points):
+    model = run_job(points, "-k", 2, output="2026-01-31T02:15").folder
+    assert run_job(points, "--model", model, command="predict", output="2026-01-31T02:16").status == 0
+    assert run_job(model.with_name("2026-01-31T02:16"), "-k", 2, "--columns", "x").report["rows"] == 4
+
+
+def test_a_result_that_is_mixed_or_unmarked_is_refused(run_job, points):
+    first, second = (run_job(points, "-k", k, output=str(k)).folder for k in (1, 2))
+    shutil.copytree(first / "model" / "data", second / "model" / "data", dirs_exist_ok=True)
+    with pytest.raises(InvalidInputError, match="of different models"):
+        load_model(second)
+    (first / "_SUCCESS").unlink()
+    assert "not a whole result" in run_job(points, "-k", 1, "--init-model", first).err
+
+
+def test_the_status_file_tells_of_bad_flags_and_replaces_nothing_else(points, tmp_path, capsys):
+    flags = ["--status-file", str(tmp_path / "run.json")]
+    assert [main(["status", *flags]), main(["fit", "--nonsense", *flags]), main(["status", *flags])] == [1, 2, 2]
+    assert capsys.readouterr().err.count("unrecognized arguments: --nonsense") == 2
+    assert (main(["fit", "--status-file", str(points)]), points.read_text()[:3]) == (2, "x,y")
+
+
+def test_the_reports_name_the_farthest_rows_and_the_outvoted_and_predict_flags_those_rows(run_job, points):
+    points.write_text("<x>,outlier\n0,0\n0,2\n10,0\n10,2\n500,1\n")
+    done = run_job(
+        points,
+        "-k",
+        2,
+        "--algorithm",
+        "kmeans",
+        "--outliers",
+        1,
+        "--replication",
+        3,
+        "--agreement",
+        2,
+        "--corrupt-workers",
+        0,
+    )
+    report, page = done.report, (done.folder / "report.html").read_text()
+    assert (report["cost"], report["recovery"]["outvoted"]) == (4, [0])
+    assert [(row["distance"], row["features"]) for row in report["outliers"]["farthest_rows"]] == [
+        (490, {"<x>": 500, "outlier": 1})
+    ]
+    assert ("&lt;x&gt; = 500" in page, f"worker 0 on {report['recovery']['wrong_answers'][0]['host']}" in page) == (
+        True,
+        True,
+    )
+    rows = run_job(points, "--model", done.folder, command="predict", output="rows").folder
+    assert pq.read_table(rows)["srcluster_outlier"].to_pylist() == [False] * 4 + [True]

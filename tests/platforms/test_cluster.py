@@ -177,6 +177,19 @@ class TestInOneSession:
         assert [each["verdict"] for each in found] == ["right"] * 3
         assert ("predict", "freeze") in {(each["work"], each["fault"]) for each in found}
 
+    def test_a_host_that_always_errs_is_outvoted_and_named(self, cluster, frame, healthy):
+        faulty = cluster.host(1)
+
+        def err(batches):
+            for batch in batches:
+                yield (
+                    batch.assign(features=batch.features * 2) if os.environ["SPARK_LOCAL_HOSTNAME"] == faulty else batch
+                )
+
+        model = ESTIMATOR.copy().setAgreement(2).fit(frame.mapInPandas(err, frame.schema))
+        assert center_bytes(model) == healthy[0]
+        assert {each.host for each in model.summary.recovery.wrong_answers} == {faulty}
+
     def test_a_deadline_ends_a_fit_whose_executors_are_all_frozen(self, cluster, session, frame):
         for index in range(EXECUTORS):
             cluster.freeze(index)

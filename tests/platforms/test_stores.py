@@ -15,7 +15,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from hdfs_native import AclEntry, Client
+from hdfs_native import AclEntry, Client, WriteOptions
 from pyarrow.fs import FileSelector, LocalFileSystem, copy_files
 from pyspark import SparkContext
 from s3_server import BUCKET, KEY, SECRET, Proxy, S3Server, s3_properties
@@ -141,6 +141,30 @@ def test_the_tasks_read_sparks_rows_and_shuffle_through_scratch_files_there(spar
     assert center_bytes(estimator.setScratchPath(f"{root}/scratch").fit(frame)) == expected
     assert str(*folders).startswith(f"{root}/scratch/.srcluster-scratch-")
     assert not (keys_below(s3, "scratch") if root == S3 else list(hdfs.list_status("/scratch")))
+
+
+@on_each_store
+def test_summaries_are_kept_there_and_a_file_that_is_written_again_is_read_again(spark, s3, hdfs, data, root):
+    def put(name, source):
+        with (
+            s3.files.open_output_stream(f"{BUCKET}/days/{name}")
+            if root == S3
+            else hdfs.create(f"/days/{name}", WriteOptions(overwrite=True)) as stream
+        ):
+            stream.write(Path(data, source).read_bytes())
+
+    def read():
+        return (
+            KMeans(k=2, summaryStore=f"{root}/summaries")
+            .fit(spark.read.parquet(f"{root}/days"))
+            .summary.reuse.files_read
+        )
+
+    put("a", "0.parquet")
+    put("b", "1.parquet")
+    assert (read(), read()) == (2, 0)
+    put("b", "2.parquet")
+    assert read() == 1
 
 
 def test_a_setting_that_only_hadoop_follows_leaves_the_reading_to_it(job, tmp_path, set_conf):

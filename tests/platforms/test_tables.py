@@ -105,3 +105,19 @@ def test_commits_during_the_fit_are_not_seen(spark, monkeypatch, way):
     assert (model.clusterCenters()[0][0], model.summary.rows) == (pytest.approx(49.5), 100)
     assert [each["snapshot"] for each in model.summary.snapshots] == [before]
     assert (len(struck), latest(spark, name) != before) == (2, True)
+
+
+def test_the_summaries_of_a_snapshots_files_serve_the_next(spark, tmp_path):
+    name, estimator = create(spark, "nights"), KMeans(k=1, featuresCols=["x"], summaryStore=str(tmp_path))
+    first = estimator.fit(spark.table(name)).summary.reuse
+    spark.sql(f"INSERT INTO {name} VALUES (100, 1000D, 0D, array(0F), 2)")
+    spark.sql(f"DELETE FROM {name} WHERE part = 0")
+    model = estimator.fit(spark.table(name))
+    assert (first.files_read > 1, model.summary.reuse.files_read) == (True, 1)
+    assert model.clusterCenters()[0][0] == pytest.approx((sum(range(1, 100, 2)) + 1000) / 51)
+    if KIND == "delta":  # the same files, with ever more of their rows deleted
+        spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ({MERGE_ON_READ[KIND]})")
+        for deleted in (1, 3):
+            spark.sql(f"DELETE FROM {name} WHERE id = {deleted}")
+            model = estimator.fit(spark.table(name))
+        assert model.clusterCenters()[0][0] == pytest.approx((sum(range(5, 100, 2)) + 1000) / 49)

@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 from srcluster_spark.errors import InvalidInputError, StoreError
 from srcluster_spark.spark.explaining import account_of
 from srcluster_spark.spark.store_faults import passing_fault, store_fault
-from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation
+from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation, refuse_keys_in
 
 _WRITE_BYTES = 8 << 20
 _RENAME_AT_ONCE = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs")
@@ -26,6 +26,7 @@ class HadoopLocation(WritableLocation):
     """A path on any file system that Spark can open. Python itself changes a local one, so that its ACLs are heeded."""
 
     def __init__(self, configuration: Any, path: str) -> None:
+        refuse_keys_in(path)
         self.configuration, self.text = configuration, path
         view: Any = SparkContext._jvm
         self._view, self._hadoop = view, view.org.apache.hadoop
