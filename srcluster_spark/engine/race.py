@@ -87,7 +87,7 @@ class Race(Generic[R]):
         self._ballots: dict[int, Ballot] = {}
         self._votes: dict[Vote, tuple[_Run[R], float]] = {}  # of the open ballots, each with its end
         self._heard: dict[str | None, float] = {}  # when each executor last answered
-        self._began, self._executors = clock.now(), launcher.executors() if entrants.rules.quorum > 1 else 1
+        self._began, self._executors = clock.now(), 1
         self._entrants, self._start, self._launcher, self._clock = entrants, start, launcher, clock
         self._waiting = deque(entrants.needed)
         self._missing = set(entrants.needed)
@@ -206,6 +206,8 @@ class Race(Generic[R]):
     def _count(self, group: int) -> bool:
         """Returns whether the group has its answer now."""
         ballot, quorum = self._ballots[group], self._entrants.rules.quorum
+        if quorum > 1:  # more may have come since the race began
+            self._executors = self._launcher.executors()
         winners = ballot.winners(self._executors)
         if not winners and ballot.is_unanimous and (winners := ballot.winners(self._responsive())):
             self.shared_executor = True

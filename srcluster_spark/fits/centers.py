@@ -110,14 +110,14 @@ def _warn_if_short(run: Run, centers: Matrix, k: int) -> None:
 def _warn_of_far_rows(run: Run, data: WeightedPoints, shape: Centers, weights: Vector) -> None:
     """Of clusters with a few rows, which lie well outside all the others."""
     shares = weights / weights.sum()
-    is_few = (shares > 0) & (shares * run.rows <= max(10, 1e-4 * run.rows)) & (shares * len(shares) < 0.02)
+    is_few = (shares > 0) & (shares * run.rows <= max(20, 1e-4 * run.rows)) & (shares * len(shares) < 0.02)
     if not is_few.any() or run.settings.rank == 0:  # subspaces have no such setting
         return
     labels, squared = shape.nearest(data.points)
     spread = np.average(squared, weights=data.weights * ~is_few[labels]) if (~is_few[labels]).any() else np.inf
     reach = squared_norms(shape.points - np.average(shape.points, axis=0, weights=shares * ~is_few))
     gaps = Centers(shape.points[~is_few], shape.objective).nearest(shape.points)[1]
-    if (is_far := is_few & (reach > 4 * reach[~is_few].max()) & (gaps > 100 * spread)).any():
+    if (is_far := is_few & (reach > 4 * reach[~is_few].max()) & (gaps > 400 * spread)).any():
         rows, count = max(1, round(shares[is_far].sum() * run.rows)), int(is_far.sum())
         run.warnings.append(
             f"about {rows:,} far row{'s' * (rows > 1)} took {count} of the {len(shares)} centers "

@@ -108,7 +108,8 @@ OPTIONS = {
         Option(
             "--estimate-cost",
             SWITCH,
-            "take the cost from the summaries, and save a pass (default: only with --summary-store)",
+            "take the cost from the summaries, and save a pass",
+            default=False,
         ),
         *_COMMON,
     ],
@@ -195,6 +196,8 @@ def check_options(flags: argparse.Namespace) -> Options:
     values["date"] = values["date"] or datetime.date.today().isoformat()
     for key in values.keys() & {"input", "output", "model", "init-model", "status-file", "scratch", "summary-store"}:
         values[key] = values[key] and _with_date(values[key], datetime.date.fromisoformat(values["date"]))
+    if values.get("summary-store") and "estimate-cost" not in given:
+        values["estimate-cost"] = None  # only if the store serves
     options = Options(flags.command, values)
     settings = Settings.from_params(options.params)
     if flags.command == "fit":

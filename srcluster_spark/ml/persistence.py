@@ -161,7 +161,9 @@ def load_from(location: Location, kind: type[S]) -> S:
             )
         data = None
         if "model" in metadata:
-            data = pq.ParquetFile(pa.BufferReader((_part(folder, _DATA) or folder / _DATA).read())).read()
+            content = pa.BufferReader((_part(folder, _DATA) or folder / _DATA).read())
+            # One of Arrow's threads could still hold those bytes when a short program ends, which aborts it.
+            data = pq.ParquetFile(content, pre_buffer=False).read(use_threads=False)
             is_own = metadata[_DIGEST] == _digest(data) if _DIGEST in metadata else metadata == _metadata(folder)
             if not is_own:
                 raise ValueError("its data and its metadata are of different models")

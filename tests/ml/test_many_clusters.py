@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from srcluster_spark import InvalidInputError, KMeans, KMedian, load_model
+from srcluster_spark.engine.scratch import Scratches
 from srcluster_spark.errors import ResultWarning
 from srcluster_spark.fits.many import phases
 from srcluster_spark.spark import shipping
@@ -66,7 +67,7 @@ def test_the_drivers_threads_scratch_files_and_the_shuffle_give_the_same_bits(st
     monkeypatch.setattr(phases, "_FROM_FILES", 0)
     assert center_bytes(estimator.copy().setScratchPath(str(tmp_path)).fit(frame)) == in_threads
     assert not list(tmp_path.iterdir())
-    monkeypatch.setattr(phases, "_scratch_parents", lambda _: [])
+    monkeypatch.setattr(Scratches, "use", lambda *_: [])
     assert center_bytes(estimator.fit(frame)) == in_threads
     monkeypatch.setattr(phases, "_THROUGH_SPARK", 0)
     with pytest.warns(ResultWarning, match="kept in Spark's shuffle"):

@@ -19,6 +19,7 @@ from srcluster_spark.engine import handover, silence
 from srcluster_spark.engine.race import Entrants
 from srcluster_spark.fits.many import phases
 from srcluster_spark.job.cli import main
+from srcluster_spark.spark.classic.plans import items
 from tests.conftest import start_spark
 from tests.data import blobs, center_bytes
 from tests.platforms.conftest import EXECUTORS, PROPERTIES
@@ -151,19 +152,25 @@ class TestInOneSession:
 
         rows = frame.mapInArrow(hold, frame.schema)
         rows = rows.cache() if kind == "cached" else rows.repartition(6, "id").sortWithinPartitions("id")
-        expected, enter = center_bytes(ESTIMATOR.fit(rows)), Entrants.__init__
+        rows.count()
+        holders = items(session.sparkContext._jsc.sc().statusStore().executorList(True))
+        hosts = [each.hostPort().partition(":")[0] for each in sorted(holders, key=lambda each: -each.rddBlocks())]
+        victim = [*map(cluster.host, range(EXECUTORS))].index(hosts[0]) if kind == "cached" else 0
+        enter = Entrants.__init__
 
         def strike(entrants, title, *rest, **named):
             if title == "summaries":
-                cluster.freeze(0)
+                cluster.freeze(victim)
             enter(entrants, title, *rest, **named)
 
         monkeypatch.setattr(Entrants, "__init__", strike)
         model = ESTIMATOR.copy().setEvictStragglers(True).fit(rows)
+        monkeypatch.undo()
+        expected = center_bytes(ESTIMATOR.fit(rows))
         rows.unpersist()
         (evicted,) = model.summary.recovery.evicted
         assert center_bytes(model) == expected
-        assert f"executor {evicted} on {cluster.host(0)} was evicted" in caplog.text
+        assert f"executor {evicted} on {cluster.host(victim)} was evicted" in caplog.text
 
     def test_an_executor_that_is_only_busy_is_not_evicted(self, session, monkeypatch):
         monkeypatch.setattr(silence, "_TELLING", 2.0)

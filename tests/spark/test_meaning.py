@@ -10,10 +10,10 @@ from pyspark.sql import Observation
 from pyspark.sql import functions as sql
 
 from srcluster_spark import InvalidInputError, KMeans
-from srcluster_spark.engine import source
+from srcluster_spark.engine import race
 from srcluster_spark.errors import ResultWarning
 from srcluster_spark.spark.actions import shuffle_keys
-from srcluster_spark.spark.classic import feeds
+from srcluster_spark.spark.classic import choosing, feeds
 from tests.conftest import on_both, on_connect
 from tests.data import center_bytes
 from tests.spark.test_parquet import write
@@ -99,8 +99,8 @@ def test_a_cost_over_another_draw_says_so(spark):
 
 
 def test_rows_that_change_even_when_held_are_refused(spark, monkeypatch):
-    pinned = feeds.pinned  # as if the executors lost them each time
-    monkeypatch.setattr(feeds, "pinned", lambda chosen, width, **_: pinned(chosen, width, hold=False))
+    pinned = choosing.pinned  # as if the executors lost them each time
+    monkeypatch.setattr(choosing, "pinned", lambda chosen, width, **_: pinned(chosen, width, hold=False))
     frame = through_python(spark, lambda ids: ids + np.random.default_rng().random(), rows=9)
     with pytest.raises(InvalidInputError, match=r"do not stay the same.*\nWrite the DataFrame"):
         mean(frame, standardize=True)
@@ -161,14 +161,14 @@ def test_files_that_come_during_a_fit_under_connect_give_one_state(spark, set_co
     set_conf("spark.connect.session.planCache.enabled", "false")
     for name, value in (("b", 0.0), ("d", 2.0)):
         write(tmp_path / f"{name}.parquet", x=[value])
-    take = source.Race._take
+    take = race.Race._take
 
     def take_and_add(*arguments):
         for name in "ae":
             write(tmp_path / f"{name}.parquet", x=[7.0]) if arguments[0]._entrants.title == "column scales" else None
         return take(*arguments)
 
-    monkeypatch.setattr(source.Race, "_take", take_and_add)
+    monkeypatch.setattr(race.Race, "_take", take_and_add)
     model = KMeans(k=1, featuresCol="x", standardize=True).fit(spark.read.schema("x double").parquet(str(tmp_path)))
     assert (model.clusterCenters()[0][0], model.scales[0]) == pytest.approx((4, np.std([0, 2, 7, 7])))
 

@@ -103,7 +103,7 @@ def test_scratch_files_give_the_bits_of_sparks_shuffle_and_are_removed_however_t
     spark, tmp_path, monkeypatch
 ):
     frame = spark.range(0, 9000, 1, 3).selectExpr("array(sin(id), cos(3 * id)) AS features")
-    estimator = KMeans(k=3, scheme="bernoulli", workers=4, minCoverage=0, summarySize=100, scratchPath=str(tmp_path))
+    estimator = KMeans(k=3, placement="shuffle", workers=8, summarySize=100, scratchPath=str(tmp_path))
     through_files = center_bytes(estimator.fit(frame))
 
     def interrupt(*_):
