@@ -10,6 +10,8 @@ COPY --from=connectors /project/build/jars/s3/ /opt/spark/jars/
 COPY pyproject.toml README.md LICENSE requirements-client.txt constraints-oldest.txt /opt/srcluster/
 COPY srcluster_spark /opt/srcluster/srcluster_spark
 COPY jobs /opt/srcluster/jobs
+# The pip of its Ubuntu would build the package under the name UNKNOWN.
+RUN python3 -m pip install --no-cache-dir --upgrade pip
 RUN cd /opt/srcluster && grep -v '^pyspark' requirements-client.txt >libraries.txt \
     && python3 -m pip install --no-cache-dir --constraint constraints-oldest.txt --requirement libraries.txt \
     && python3 -m pip install --no-cache-dir --no-deps .
