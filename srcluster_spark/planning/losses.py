@@ -69,7 +69,7 @@ class Losses:
         one, pick = 1 - self.rate + self.rate * z, np.exp(-2j * np.pi * turns * (self.count or 0))
         avoided = np.prod([(one**size - event(z, size)) ** many for size, many in sets.items()], axis=0)
         chance = float((avoided * one**others @ pick).real / (one**self.workers @ pick).real)
-        return min(max(round(chance, 11), 0.0), 1.0)
+        return min(max(0.0, round(chance, 11)), 1.0)
 
 
 def binomial(count: int, chance: float) -> Vector:

@@ -15,6 +15,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from daemons import jars_of
 from hdfs_native import AclEntry, Client, WriteOptions
 from pyarrow.fs import FileSelector, LocalFileSystem, copy_files
 from pyspark import SparkContext
@@ -336,7 +337,7 @@ def test_a_datanode_that_is_gone_gives_the_status_for_another_try(job, hadoop, t
 def test_the_manuals_command_for_s3_runs(s3, tmp_path):
     """With the jars that were fetched already in place of the packages."""
     ((properties,), (command,)) = blocks("S3", "properties"), blocks("S3")
-    properties = re.sub("spark.jars.packages.*", f"spark.driver.extraClassPath {ROOT}/build/jars/s3/*", properties)
+    properties = re.sub("spark.jars.packages.*", f"spark.jars {','.join(jars_of('s3'))}", properties)
     for old, new in {"http://127.0.0.1:8333": s3.endpoint, " KEY": f" {KEY}", " SECRET": f" {SECRET}"}.items():
         properties = properties.replace(old, new)
     (tmp_path / "s3.conf").write_text(properties)
