@@ -28,7 +28,7 @@ class Pass(Generic[R]):
 def run_pass(source: Source, work_of: Callable[[int], Work[R]], clock: Clock, title: str) -> Pass[R]:
     if not source.splits:
         return Pass([], complete=True)
-    groups = range(source.groups if source.joins_splits else source.splits)
+    groups = range(source.tasks)
     entrants = Entrants(title, {group: [group] for group in groups}, groups)
     answers = source.run(entrants, directly(SplitDealing(source.splits, len(groups)).splits_of, work_of), clock).answers
     return Pass([answers[group] for group in sorted(answers)], len(answers) == len(groups))

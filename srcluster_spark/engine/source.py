@@ -46,6 +46,11 @@ class Source:
     def reader(self) -> str:
         return self._feed.reader
 
+    @property
+    def tasks(self) -> int:
+        """Of a pass over all rows."""
+        return self.groups if self.joins_splits else self.splits
+
     def regroup(self, bundles: Sequence[Sequence[int]]) -> None:
         """From now on a split, and by default a group, is one of these bundles of the splits so far."""
         self._feed, self._fallback = (

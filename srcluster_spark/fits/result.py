@@ -111,9 +111,8 @@ class Fit:
         """With the exact cost, as far as the deadline allows."""
         if self.known.kind == "exact":
             return self
-        groups = self.source.groups if self.source.joins_splits else self.source.splits
         count, width = self.shape.points.shape
-        most = most_portrayed(width, 1 if self.source.sums_in_scratch else groups) * self.portrays
+        most = most_portrayed(width, 1 if self.source.sums_in_scratch else self.source.tasks) * self.portrays
         is_worth_it = most >= count or (most > 0 and not self.can_estimate_portraits)
         portrayed = Selection.of(self.shape, self.known.tally.weights, most) if is_worth_it else None
         found = evaluate(self.source, self.shape, clock, portrayed, self.known.trim)

@@ -181,7 +181,7 @@ class Run:
     def _standardize(self) -> None:
         wanted = self.source.row_format
         self.source.row_format = replace(wanted, unit_length=False)
-        outliers, tasks = self.settings.outliers, self.source.groups if self.source.joins_splits else self.source.splits
+        outliers, tasks = self.settings.outliers, self.source.tasks
         look: Summarizer[Any] = (
             partial(sample_for_scales, tasks) if outliers else partial(_moments_for, self.settings.k)
         )

@@ -72,9 +72,8 @@ def estimate_trim(shape: Shape, data: WeightedPoints, rows: Vector, asked: float
 
 def measure_trim(source: Source, cost: Cost, trim: Trim, clock: Clock) -> tuple[Tally, Trim, Pass[Answer[None]]]:
     """One pass, unless `trim.start` proves too large."""
-    tasks = source.groups if source.joins_splits else source.splits
     trimmed = TrimmedCost(
-        replace(cost, within=trim.squared), trim.start, max(_ENTRIES // max(1, tasks), _LEAST_ENTRIES)
+        replace(cost, within=trim.squared), trim.start, max(_ENTRIES // max(1, source.tasks), _LEAST_ENTRIES)
     )
     split, found = sum_up(source, trimmed, trimmed.merge, clock, "exact cost")
     cut = split.tail.cut(trim.mass(float(split.near.weights.sum())), by_rows=trim.asked >= 1)

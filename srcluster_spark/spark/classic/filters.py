@@ -7,7 +7,7 @@ import numpy as np
 
 from srcluster_spark.errors import UnsureError
 from srcluster_spark.sources.conditions import Condition
-from srcluster_spark.spark.classic.plans import items
+from srcluster_spark.spark.classic.plans import items, type_of
 
 _COMPARISONS = {
     "EqualTo": "=",
@@ -42,7 +42,7 @@ def condition_of(expression: Any) -> Condition:
         if children[0].nodeName() == "Literal":
             children, sign = children[::-1], sign.translate(str.maketrans("<>", "><"))
         return Condition(sign, column=_column(children[0]), values=(_literal(children[1]),))
-    if kind in ("In", "InSet") and (of := _type_of(children[0])) in _EXACT:
+    if kind in ("In", "InSet") and (of := type_of(children[0])) in _EXACT:
         listed = [_value(each, of) for each in items(expression.hset().toList())] if kind == "InSet" else []
         if values := (*listed, *map(_literal, children[1:])):
             return Condition("in", column=_column(children[0]), values=values)
@@ -50,7 +50,7 @@ def condition_of(expression: Any) -> Condition:
 
 
 def _column(expression: Any, *, casts: bool = True) -> str:
-    if casts and expression.nodeName() == "Cast" and (_type_of(expression.child()), _type_of(expression)) in _WIDENINGS:
+    if casts and expression.nodeName() == "Cast" and (type_of(expression.child()), type_of(expression)) in _WIDENINGS:
         return _column(expression.child(), casts=False)
     if expression.nodeName() != "AttributeReference":
         raise UnsureError(f"a filter has {expression.nodeName()}")
@@ -60,7 +60,7 @@ def _column(expression: Any, *, casts: bool = True) -> str:
 def _literal(expression: Any) -> object:
     if expression.nodeName() != "Literal":
         raise UnsureError("a filter compares a column with more than a constant")
-    return _value(expression.value(), _type_of(expression))
+    return _value(expression.value(), type_of(expression))
 
 
 def _value(value: Any, kind: str) -> object:
@@ -75,8 +75,4 @@ def _value(value: Any, kind: str) -> object:
 
 
 def _is_fraction(expression: Any) -> bool:
-    return _type_of(expression) in ("float", "double")
-
-
-def _type_of(expression: Any) -> str:
-    return str(expression.dataType().simpleString())
+    return type_of(expression) in ("float", "double")

@@ -5,7 +5,7 @@ from typing import Any
 
 from srcluster_spark.arrays import NARROW_WIDTH
 from srcluster_spark.errors import UnsureError
-from srcluster_spark.spark.classic.plans import items
+from srcluster_spark.spark.classic.plans import items, type_of
 
 # A Scala function is known by the class that defines it.
 _ASSEMBLER = "org.apache.spark.ml.feature.VectorAssembler$$"
@@ -30,7 +30,7 @@ def trace_columns(projections: list[Any], count: int) -> list[Origin]:
             return trace(lower[level][expression.exprId().id()], level + 1)
         if kind == "ScalaUDF":
             return Origin([trace(each, level).columns[0] for each in _vector_parts(expression)], made_vector=True)
-        if kind in ("Alias", "UnwrapUDT") or (kind == "Cast" and _type_of(expression) in ("double", "array<double>")):
+        if kind in ("Alias", "UnwrapUDT") or (kind == "Cast" and type_of(expression) in ("double", "array<double>")):
             return trace(expression.child(), level)
         raise UnsureError(f"a column is computed, by {kind}")
 
@@ -39,15 +39,11 @@ def trace_columns(projections: list[Any], count: int) -> list[Origin]:
 
 def _vector_parts(call: Any) -> list[Any]:
     function = call.function().getClass().getName()
-    if function.startswith(_ARRAY_TO_VECTOR) and _type_of(call) == "vector":
+    if function.startswith(_ARRAY_TO_VECTOR) and type_of(call) == "vector":
         return [call.children().head()]
     if function.startswith(_ASSEMBLER) and (row := call.children().head()).nodeName() == "CreateNamedStruct":
         parts = list(items(row.valExprs()))
         # A wider vector may come out sparse, and would then be summarised in another way.
-        if len(parts) <= NARROW_WIDTH and all(_type_of(part) == "double" for part in parts):
+        if len(parts) <= NARROW_WIDTH and all(type_of(part) == "double" for part in parts):
             return parts
     raise UnsureError("a column is computed, by a UDF")
-
-
-def _type_of(expression: Any) -> str:
-    return str(expression.dataType().simpleString())

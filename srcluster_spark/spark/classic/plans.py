@@ -36,6 +36,10 @@ def kind_of(node: Any) -> str:
     return str(node.getClass().getSimpleName()).removesuffix("Exec")
 
 
+def type_of(expression: Any) -> str:
+    return str(expression.dataType().simpleString())
+
+
 def items(sequence: Any) -> Iterator[Any]:
     return (sequence.apply(index) for index in range(sequence.size()))
 
