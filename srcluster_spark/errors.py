@@ -22,6 +22,10 @@ class StoreError(RuntimeError):
     """HDFS, S3 or another store still failed after its client's retries. The same work may succeed later."""
 
 
+class CutError(StoreError):
+    """A connection was cut within a file. Some of Hadoop's streams do not try again then, so we do."""
+
+
 class SparkUnavailableError(RuntimeError):
     """Spark could not be started, or its server not reached."""
 

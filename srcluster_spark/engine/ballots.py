@@ -61,8 +61,15 @@ class Ballot:
                 return apart
         return []
 
-    def outvoted(self, winner: Vote) -> list[Vote]:
-        return [vote for vote in self.votes if vote is not winner and (vote.flaw or not self._is_near(winner, vote))]
+    def settle(self, winner: Vote) -> dict[Vote, str]:
+        """Each vote's outcome, in their order. Where an error in the rows has won, it is raised."""
+        if isinstance(winner.answer, Exception):
+            raise winner.answer
+        outcomes = {
+            vote: "agreed" if not vote.flaw and (vote is winner or self._is_near(winner, vote)) else "outvoted"
+            for vote in self.votes
+        }
+        return outcomes | {winner: "answered"}
 
     def is_hopeless(self) -> bool:
         """An executor that repeats itself adds nothing."""
@@ -107,3 +114,9 @@ class Ballot:
                     spare -= is_shared
             best = max(best, chosen, key=len)
         return best
+
+
+class DeadlockError(Exception):
+    def __init__(self, ballot: Ballot) -> None:
+        super().__init__(ballot.complaint())
+        self.ballot = ballot

@@ -17,6 +17,14 @@ def seal(task: Task[Any], rows: Iterable[Any]) -> bytes:
     return pickle.dumps(outcome, protocol=5)
 
 
+def with_refusal(task: Task[Any], rows: Iterable[Any]) -> list[Any]:
+    """Its result or its refusal of the rows, in a list. So one task of many can be outvoted."""
+    try:
+        return [task(rows)]
+    except InvalidInputError as error:
+        return [error]
+
+
 def unseal(envelope: bytes) -> Any:
     outcome = pickle.loads(envelope)  # from our own task, as with any PySpark result
     if isinstance(outcome, Exception):

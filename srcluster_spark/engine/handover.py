@@ -13,10 +13,10 @@ from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.engine.packs import Pack, unpacked
 from srcluster_spark.engine.parcels import Shelf, shelves_of, write_parcels
 from srcluster_spark.engine.passes import run_pass
-from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.running import Outcome
 from srcluster_spark.engine.scratch import Scratch
 from srcluster_spark.engine.source import Source

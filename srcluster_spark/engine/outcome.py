@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from srcluster_spark.arrays import Mask
 from srcluster_spark.coding.layout import Layout
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
-from srcluster_spark.engine.race import AttemptRecord
-from srcluster_spark.engine.voting import WrongAnswer
+from srcluster_spark.engine.entrants import AttemptRecord
+from srcluster_spark.engine.voting import Voting, WrongAnswer
 from srcluster_spark.errors import UnrecoverableError, listed, percent
 from srcluster_spark.settings import Settings
 
@@ -50,6 +50,10 @@ class Recovery:
             weights=weights.tolist(),
             attempts=attempts,
         )
+
+    def after(self, voting: Voting) -> "Recovery":
+        """With those who were outvoted so far."""
+        return replace(self, outvoted=sorted({each.worker for each in voting.wrong}), wrong_answers=[*voting.wrong])
 
 
 def describe_coverage(coverage: float, *, estimated: bool) -> str:

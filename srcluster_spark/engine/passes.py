@@ -9,8 +9,8 @@ import numpy as np
 from srcluster_spark.arrays import WeightedPoints
 from srcluster_spark.coding.dealing import SplitDealing
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.engine.placement import directly
-from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.scratch import Scratch, Stowed
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Answer, Summarize, Summarizer, Work
@@ -58,7 +58,7 @@ def sum_up(
     def in_scratch(scratch: Scratch) -> tuple[R, Pass[Answer[None]]]:
         return merged(summarize_all(source, _InScratch(scratch.stow(summarizer), scratch), clock, title), Stowed.fetch)
 
-    for found in source.scratches.use(in_scratch) if source.sums_in_scratch else []:
+    if source.sums_in_scratch and (found := source.in_scratch(in_scratch)):
         return found
     return merged(summarize_all(source, summarizer, clock, title), lambda summary: summary)
 

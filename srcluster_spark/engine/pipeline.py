@@ -12,12 +12,12 @@ from srcluster_spark.coding.layout import Layout, lay_out
 from srcluster_spark.coding.recovery import Blocks, Columns, Reweighting
 from srcluster_spark.engine.ballots import Rules
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.engine.handover import hand_over
 from srcluster_spark.engine.outcome import Recovery, refusal
 from srcluster_spark.engine.packs import Pack
 from srcluster_spark.engine.passes import common_widths, run_pass
 from srcluster_spark.engine.placement import by_shuffle, by_splits
-from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.running import Outcome
 from srcluster_spark.engine.source import NO_ROWS, Source
 from srcluster_spark.engine.tasks import Answer, Count, Reply, Share, Summarize, Summarizer
@@ -129,7 +129,7 @@ class Pipeline:
             return source.run(entrants, routing, self._clock)
         if source.scratches.serve_shuffles:
             pack = Pack(assignment, wanted, source.splits, spot_check=False)
-            for outcome in source.scratches.use(partial(hand_over, source, pack, entrants, work, self._clock)):
+            if outcome := source.in_scratch(partial(hand_over, source, pack, entrants, work, self._clock)):
                 return outcome
         return source.run(entrants, by_shuffle(assignment, wanted, work), self._clock)
 

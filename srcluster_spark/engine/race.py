@@ -4,15 +4,16 @@ import logging
 import math
 import statistics
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from srcluster_spark.engine.backend import Attempt, AttemptError, Launcher, Place
-from srcluster_spark.engine.ballots import Ballot, Rules, Vote
+from srcluster_spark.engine.ballots import Ballot, DeadlockError, Vote
 from srcluster_spark.engine.clock import Clock
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.engine.entrants import AttemptRecord, Entrants
+from srcluster_spark.errors import CutError, InvalidInputError
 
 R = TypeVar("R")
 log = logging.getLogger(__name__)
@@ -30,42 +31,6 @@ _REVIEW_SECONDS = 0.1
 _MOST_FAILURES = 3
 _LAST_CHANCE = 120.0
 _MOST_VOTES = 20  # for each that is needed, where two executors keep contradicting each other
-
-
-@dataclass(frozen=True)
-class AttemptRecord:
-    worker: int
-    outcome: str  # "answered", "cancelled" or "failed"; in a vote also "agreed" or "outvoted"
-    copy: int  # 0 for the first attempt of the worker's group
-    executor: str | None  # None, like host and started, for an attempt that never got a slot
-    host: str | None
-    started: float | None  # seconds since the fit began
-    ended: float
-
-
-@dataclass(frozen=True)
-class Entrants:
-    """Who races."""
-
-    title: str | None  # without one, no progress is shown
-    members: Mapping[int, Sequence[int]]  # each group's workers, who take turns at its attempts
-    needed: Sequence[int]  # the groups whose answers end the race
-    # Where other sets than `needed` may do: the groups that could stand in for one, and the test of a set.
-    stand_ins: Callable[[int], Sequence[int]] = lambda _: ()
-    enough: Callable[[Collection[int]], bool] = lambda _: False
-    copies: bool = True
-    rules: Rules = field(default_factory=Rules)
-    replicas: Callable[[int], int] = lambda _: 1  # a group's workers, those that are lost included
-    on_answer: Callable[[int, Any], None] = lambda *_: None
-
-    def ballot(self, group: int) -> Ballot:
-        return Ballot(self.rules, self.members[group], repeats=self.replicas(group) < self.rules.quorum)
-
-
-class DeadlockError(Exception):
-    def __init__(self, ballot: Ballot) -> None:
-        super().__init__(ballot.complaint())
-        self.ballot = ballot
 
 
 @dataclass(frozen=True)
@@ -187,7 +152,8 @@ class Race(Generic[R]):
             log.debug("worker %d failed: %s", run.worker, failure.cause)
             self._failures.setdefault(group, []).append((failure.cause, ended))
             self._ended.append((run, "failed", ended))
-            if rules.quorum > 1 and len(self._failures[group]) < _MOST_FAILURES:
+            is_cut = self._entrants.copies and isinstance(failure.cause, CutError)  # local mode has no retries
+            if (is_cut or rules.quorum > 1) and len(self._failures[group]) < _MOST_FAILURES:
                 self._top_up(group)
             return False
         except InvalidInputError as error:
@@ -219,18 +185,14 @@ class Race(Generic[R]):
             is_choosy = quorum > 1 and self._executors > 1 and not self._waiting
             self._top_up(group, spare=min(useless, self._slots) * is_choosy)
             return False
-        if isinstance(answer := winners[0].answer, Exception):
-            raise answer
-        outvoted = ballot.outvoted(winners[0])
-        for vote in self._ballots.pop(group).votes:
+        for vote, outcome in self._ballots.pop(group).settle(winners[0]).items():
             run, ended = self._votes.pop(vote)
-            outcome = "answered" if vote is winners[0] else "outvoted" if vote in outvoted else "agreed"
             self._ended.append((run, outcome, ended))
-        self.answers[group], self.winners[group] = answer, winners[0].worker
-        self.outvoted += outvoted
+            self.outvoted += [vote] * (outcome == "outvoted")
+        self.answers[group], self.winners[group] = winners[0].answer, winners[0].worker
         self._missing.discard(group)
         self._cancel(group)
-        self._entrants.on_answer(group, answer)
+        self._entrants.on_answer(group, winners[0].answer)
         self._report()
         return True
 

@@ -7,11 +7,14 @@ from itertools import count
 from typing import Generic, TypeVar
 
 from srcluster_spark.engine.backend import Attempt, RacedFeed, WholeFeed
-from srcluster_spark.engine.ballots import Vote
+from srcluster_spark.engine.ballots import DeadlockError, Rules, Vote
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import AttemptRecord, Entrants
+from srcluster_spark.engine.envelopes import with_refusal
 from srcluster_spark.engine.placement import Route
-from srcluster_spark.engine.race import AttemptRecord, DeadlockError, Entrants, Race, await_call, log_progress
+from srcluster_spark.engine.race import Race, await_call, log_progress
 from srcluster_spark.engine.tasks import Reply
+from srcluster_spark.errors import InvalidInputError
 
 R = TypeVar("R")
 
@@ -56,11 +59,11 @@ def at_once(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[
     with feed.launcher() as launcher:
         is_shared = rules.quorum > 1 and launcher.executors() > 1  # Spark puts a task where its rows are
         for copy in count():
-            began, read = (
+            began, tasks = (
                 clock.now(),
-                partial(feed.read_all, {splits[group]: route.task_of(group) for group in ballots}),
+                {splits[group]: partial(with_refusal, route.task_of(group)) for group in ballots},
             )
-            found = await_call(launcher, read, title, clock, copies=False)
+            found = await_call(launcher, partial(feed.read_all, tasks), title, clock, copies=False)
             if found is None:
                 lost = [
                     AttemptRecord(entrants.members[each][0], "cancelled", 0, None, None, None, clock.now())
@@ -68,15 +71,12 @@ def at_once(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[
                 ]
                 return Outcome({}, {}, lost)
             for group, ballot in list(ballots.items()):
-                worker = ballot.next_worker(copy, [], 1)
-                reply = rules.tamper(worker, copy, found[splits[group]])
-                ballot.add(Vote(reply, worker, None, reply.host, rules.flaw_of(reply)))
+                ballot.add(_vote(rules, ballot.next_worker(copy, [], 1), copy, *found[splits[group]]))
                 if agreed := ballot.winners(1):
-                    answers[group], winners[group] = agreed[0].answer, agreed[0].worker
-                    outvoted += (wrong := ballot.outvoted(agreed[0]))
-                    for number, vote in enumerate(ballots.pop(group).votes):
-                        outcome = "answered" if vote is agreed[0] else "outvoted" if vote in wrong else "agreed"
+                    for number, (vote, outcome) in enumerate(ballots.pop(group).settle(agreed[0]).items()):
                         attempts.append(_record(vote, outcome, number, began if number == copy else 0, clock))
+                        outvoted += [vote] * (outcome == "outvoted")
+                    answers[group], winners[group] = agreed[0].answer, agreed[0].worker
                 elif ballot.is_hopeless():
                     raise DeadlockError(ballot)
             if not ballots:
@@ -85,7 +85,15 @@ def at_once(entrants: Entrants, route: Route[R], clock: Clock) -> Outcome[Reply[
     return Outcome(answers, winners, attempts, outvoted, is_shared)
 
 
+def _vote(rules: Rules, worker: int, copy: int, answer: Reply[R] | InvalidInputError) -> Vote:
+    if isinstance(answer, InvalidInputError):  # its rows may have been changed on their way
+        return Vote(answer, worker, None, None)
+    answer = rules.tamper(worker, copy, answer)
+    return Vote(answer, worker, None, answer.host, rules.flaw_of(answer))
+
+
 def _record(vote: Vote, outcome: str, copy: int, earliest: float, clock: Clock) -> AttemptRecord:
-    reply = vote.answer
+    if not isinstance(reply := vote.answer, Reply):
+        return AttemptRecord(vote.worker, outcome, copy, None, None, None, clock.now())
     started = max(earliest, min(clock.from_wall_time(reply.started), clock.now() - reply.seconds))  # by another's clock
     return AttemptRecord(vote.worker, outcome, copy, None, reply.host, started, started + reply.seconds)

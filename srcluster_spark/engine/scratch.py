@@ -133,17 +133,16 @@ class Scratches:
     def __init__(
         self, parents: Sequence[Callable[[], Spot]] = (), *, is_given: bool = False, serve_shuffles: bool = True
     ) -> None:
-        self.digests = False  # of the files, for a vote on them
         self.serve_shuffles = serve_shuffles
         self._is_given = is_given  # by the user, so that nothing takes its place
         self._parents = list(parents)
 
-    def use(self, work: Callable[[Scratch], T]) -> list[T]:
-        """Its result, or none if no folder serves."""
+    def use(self, work: Callable[[Scratch], T], *, digests: bool) -> T | None:
+        """Its result, or None if no folder serves."""
         while self._parents:
             try:
-                with Scratch.within(self._parents[0](), digests=self.digests) as scratch:
-                    return [work(scratch)]
+                with Scratch.within(self._parents[0](), digests=digests) as scratch:
+                    return work(scratch)
             except ScratchError as error:
                 if self._is_given and error.may_pass:
                     raise StoreError(f"{error}.\nRun it again once that store is well.") from None
@@ -154,7 +153,7 @@ class Scratches:
                     ) from None
                 log.debug("no scratch folder: %s", error)
                 del self._parents[0]
-        return []
+        return None
 
 
 def on_disk(folder: str | Path | None = None) -> Spot:

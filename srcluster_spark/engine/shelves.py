@@ -18,11 +18,11 @@ import pyarrow as pa
 
 from srcluster_spark.engine.backend import Feed
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.engine.packs import RECEIPT
 from srcluster_spark.engine.parcels import Content, Shelf, Sorter, shelves_of, write_parcels
 from srcluster_spark.engine.passes import run_pass
 from srcluster_spark.engine.placement import Route
-from srcluster_spark.engine.race import Entrants
 from srcluster_spark.engine.scratch import Scratch, Stowed
 from srcluster_spark.engine.source import Source
 from srcluster_spark.engine.tasks import Batches, Reply, with_spans

@@ -7,12 +7,13 @@ from typing import TypeVar
 
 from srcluster_spark.coding.layout import default_groups
 from srcluster_spark.engine.backend import Opened, RacedFeed, Task, WholeFeed
+from srcluster_spark.engine.ballots import DeadlockError
 from srcluster_spark.engine.clock import Clock
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.engine.placement import Route, Routing
-from srcluster_spark.engine.race import DeadlockError, Entrants
 from srcluster_spark.engine.regrouping import Regrouped
 from srcluster_spark.engine.running import Outcome, at_once, raced
-from srcluster_spark.engine.scratch import Scratches
+from srcluster_spark.engine.scratch import Scratch, Scratches
 from srcluster_spark.engine.tasks import Reply
 from srcluster_spark.engine.voting import Voting, deadlock
 from srcluster_spark.errors import InvalidInputError, RowsChangedError, UnsureError, WorkerError
@@ -79,6 +80,10 @@ class Source:
             return self.run(entrants, routing, clock)
         self._compare(replies.answers.values())
         return _values(replies)
+
+    def in_scratch(self, work: Callable[[Scratch], R]) -> R | None:
+        """None if no folder serves. A vote compares files by their digests."""
+        return self.scratches.use(work, digests=self.voting.quorum > 1)
 
     def run_errands(self, entrants: Entrants, task_of: Callable[[int], Task[Reply[R]]], clock: Clock) -> Outcome[R]:
         return _values(self._voted(entrants, Route(self._errands(), lambda _: [], task_of), clock))

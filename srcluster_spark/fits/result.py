@@ -100,12 +100,8 @@ class Fit:
         fit = self.evaluated(clock) if exact_cost or is_in_doubt else self
         shortfall = fit.known.trim.shortfall(float(fit.known.tally.weights.sum())) if fit.known.trim else None
         passes = fit.passes + (is_in_doubt and not exact_cost)
-        voting = self.source.voting
-        recovery = replace(
-            fit.recovery, outvoted=sorted({each.worker for each in voting.wrong}), wrong_answers=[*voting.wrong]
-        )
-        warnings = [*fit.warnings, *filter(None, [shortfall]), *voting.warnings]
-        return replace(fit, passes=passes, recovery=recovery, warnings=warnings)
+        warnings = [*fit.warnings, *filter(None, [shortfall]), *self.source.voting.warnings]
+        return replace(fit, passes=passes, recovery=fit.recovery.after(self.source.voting), warnings=warnings)
 
     def evaluated(self, clock: Clock) -> "Fit":
         """With the exact cost, as far as the deadline allows."""

@@ -70,7 +70,7 @@ class Run:
         self._portrays = portrays
         self._sample: Points | None = None
         self.source = source
-        source.voting.quorum, source.scratches.digests = settings.agreement, settings.agreement > 1
+        source.voting.quorum = settings.agreement
         self.rng = generator(settings.seed, Stream.SOLVER)
         self.warnings = list(source.warnings)
         self.passes = 0

@@ -60,7 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except tuple(_STATUS) as error:
         if is_verbose and (details := vars(error).get("details")):
             say_on_stderr(details)
-        status, message = _STATUS[type(error)], _as_error(error)
+        status = next(each for kind, each in _STATUS.items() if isinstance(error, kind))
+        message = _as_error(error)
     except KeyboardInterrupt:
         status, message = 1, "error: interrupted."
     except Exception:  # noqa: BLE001

@@ -1,6 +1,5 @@
 """Where the job's paths lead. Under Spark Connect there are two machines: this one, and the server."""
 
-import re
 import uuid
 from contextlib import suppress
 
@@ -9,14 +8,20 @@ from pyspark.sql import SparkSession
 from srcluster_spark.errors import InvalidInputError
 from srcluster_spark.spark.paths import locate
 from srcluster_spark.spark.sessions import is_connect
-from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation, is_url
+from srcluster_spark.storage.locations import (
+    LocalLocation,
+    Location,
+    WritableLocation,
+    is_url,
+    starts_with_a_colon_name,
+)
 
 
 def input_path(spark: SparkSession, path: str) -> str:
     """Spark reads it. A relative path starts from this program's folder, if the server sees the same there."""
     if (here := _on_this_machine(spark, path)) and here.matches() and locate(spark, here.address).matches():
         return here.address
-    return locate(spark, path).address if re.match(r"[^/]*:(?!/)", path) and not is_connect(spark) else path
+    return locate(spark, path).address if starts_with_a_colon_name(path) and not is_connect(spark) else path
 
 
 def readable(spark: SparkSession, path: str) -> Location:

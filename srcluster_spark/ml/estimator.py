@@ -115,10 +115,13 @@ class ResilientEstimator(Estimator[M], Stored, Generic[M]):
         except Exception as error:
             if not (is_missing_call(error) or isinstance(error, UnsureError)):
                 raise
-        again = over_rows(
-            dataset, fit.source.row_format, Needs(), clock, lambda new: replace(fit, source=new).evaluated(clock)
-        )
-        return again.known, warning
+
+        def evaluate(source: Source) -> Evaluation:
+            source.voting = fit.source.voting
+            return replace(fit, source=source).evaluated(clock).known
+
+        needs = Needs(several_passes=fit.source.voting.quorum > 1)
+        return over_rows(dataset, fit.source.row_format, needs, clock, evaluate), warning
 
     def _model(self, fit: Fit) -> M:
         # As in MLlib, a model has its estimator's uid, so that the estimator's Params can steer its transform.

@@ -24,7 +24,7 @@ from srcluster_spark.ml.params import WithAccessors
 from srcluster_spark.spark.paths import locate
 from srcluster_spark.storage.locations import Location, WritableLocation
 from srcluster_spark.storage.publishing import publish
-from srcluster_spark.storage.replacing import SUCCESS, lacks_marker, was_cut_short
+from srcluster_spark.storage.replacing import lacks_marker, not_whole, was_cut_short
 
 FORMAT_VERSION = 2  # which adds the column `price`. What has none is stored as version 1
 _METADATA = "metadata/part-00000"
@@ -111,10 +111,7 @@ def model_folder(location: Location) -> Location:
     # A job that wrote the digest wrote its marker last. An earlier release's result may have been copied without it.
     is_unmarked = inner and lacks_marker(location, "report.json") and _DIGEST in _metadata(inner)
     if is_unmarked or was_cut_short(location):
-        raise InvalidInputError(
-            f"{location.text} is not a whole result: it has no {SUCCESS}. A run is writing it, or died while it did.\n"
-            "Wait for that run, or fit the model again."
-        )
+        raise not_whole(location.text)
     return inner or location
 
 

@@ -88,6 +88,9 @@ class TrainingSummary:
     @cached_property
     def _evaluation(self) -> Evaluation:
         evaluation, warning = self._evaluate()
-        for message in filter(None, [warning, evaluation.shortfall()]):
+        voting = self._fit.source.voting
+        self.recovery = self.recovery.after(voting)
+        of_the_vote = [each for each in voting.warnings if each not in self._fit.warnings]
+        for message in filter(None, [warning, evaluation.shortfall(), *of_the_vote]):
             warnings.warn(message, ResultWarning, stacklevel=4)
         return evaluation

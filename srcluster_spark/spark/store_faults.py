@@ -5,7 +5,7 @@ What a server says of a key is never repeated.
 
 import re
 
-from srcluster_spark.errors import InvalidInputError, StoreError
+from srcluster_spark.errors import CutError, InvalidInputError, StoreError
 
 _SHIP = "Give spark-submit --packages"
 _LASTING = {
@@ -38,9 +38,11 @@ _PASSING = re.compile(
     r"(?:hadoop\.fs\.s3a[\w.]*\.(?:AWS\w+|ConnectTimeoutException|HttpChannelEOFException|RemoteFileChangedException)"
     r"|BlockMissingException|SafeModeException|StandbyException|RetriableException"
     r"|(?:Connect|UnknownHost|NoRouteToHost|SocketTimeout|ConnectTimeout|EOF)Exception(?=[^\n]*(?:Call From|hadoop/))"
-    r"|(?:Sdk|Amazon)ClientException|ConnectionClosedException)\)?: ([^\n]*)"
+    r"|(?:Sdk|Amazon)ClientException|ConnectionClosedException"
+    r"|SocketException(?=: Connection reset[\s\S]*(?:analyticsaccelerator|fs\.s3a)))\)?: ([^\n]*)"
     r"|([^\n:]*(?:could only be (?:written|replicated) to|All datanodes|Could not obtain block)[^\n]*)"
 )
+_CUT = re.compile(r"Premature end|Connection reset")
 
 
 def store_fault(account: str) -> InvalidInputError | StoreError | None:
@@ -54,6 +56,5 @@ def store_fault(account: str) -> InvalidInputError | StoreError | None:
 
 def passing_fault(cause: str) -> StoreError:
     cause = re.sub(r"(?:[a-z]\w*\.){2,}(?=[A-Z])| \(Service: .*|; For more details.*", "", cause).strip().rstrip(".")
-    return StoreError(
-        f"the store still fails after Hadoop's retries: {cause:.300}.\nRun it again once the store is well."
-    )
+    kind = CutError if _CUT.search(cause) else StoreError
+    return kind(f"the store still fails after Hadoop's retries: {cause:.300}.\nRun it again once the store is well.")

@@ -196,6 +196,11 @@ def refuse_keys_in(path: str) -> None:
         )
 
 
+def starts_with_a_colon_name(path: str) -> bool:
+    """Hadoop would take what precedes the colon of 2026-01-31T02:15 for the name of a store."""
+    return bool(re.match(r"[^/]*:(?!/)", path))
+
+
 def is_url(path: str) -> bool:
     """Of another store than this machine's disks."""
     return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", path))

@@ -111,6 +111,8 @@ def _take_place(staged: WritableLocation, target: WritableLocation, *, overwrite
     if target.exists() and not target.is_folder():
         if not overwrite:
             raise taken(target)
+        if _exchange(staged, target):
+            return True
         target.delete()
     if not target.exists():
         return staged.move(target)
@@ -118,7 +120,7 @@ def _take_place(staged: WritableLocation, target: WritableLocation, *, overwrite
 
 
 def _exchange(first: WritableLocation, second: WritableLocation) -> bool:
-    """Swap two local folders in one step, which Linux can do on most file systems."""
+    """Swap two local paths in one step, which Linux can do on most file systems."""
     paths = [first.local_path(), second.local_path()]
     with suppress(AttributeError, OSError, TypeError):
         if paths[0] and paths[1]:

@@ -51,6 +51,13 @@ def _is_mark(entry: str) -> bool:
     return entry.partition("/")[0] in _MARKS
 
 
+def not_whole(path: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{path} is not a whole result: it has no {SUCCESS}. A run is writing it, or died while it did.\n"
+        "Wait for that run, or repeat it."
+    )
+
+
 def taken(target: Location) -> InvalidInputError:
     return InvalidInputError(
         f"could not put the result at {target.text}: another run wrote there first.\nWhat is there is untouched."

@@ -3,12 +3,15 @@
 import math
 import random
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import pytest
 
 from srcluster_spark.engine.backend import AttemptError, Place
-from srcluster_spark.engine.race import Entrants, Race
+from srcluster_spark.engine.entrants import Entrants
+from srcluster_spark.engine.race import Race
+from srcluster_spark.errors import CutError
 
 
 class OutOfTimeError(AssertionError):
@@ -19,7 +22,7 @@ class OutOfTimeError(AssertionError):
 class Attempt:
     cluster: "Cluster"
     group: int
-    fate: str  # "answers", "fails", "refuses" or "hangs"
+    fate: str  # "answers", "fails", "is cut", "refuses" or "hangs"
     takes: float
     executor: int | None = None
     started: float | None = None
@@ -40,6 +43,8 @@ class Attempt:
         self.taken += 1
         if self.fate == "fails":
             raise AttemptError(MemoryError(f"group {self.group}"))
+        if self.fate == "is cut":
+            raise AttemptError(CutError())
         if self.fate == "refuses":
             raise ValueError("a bad row")
         return self
@@ -185,6 +190,14 @@ def test_copies_that_fail_do_not_decide_for_a_slow_first_attempt():
     race = cluster.race(1)
     race.run()
     assert [record.outcome for record in race.records()] == ["failed"] * 3 + ["answered"]
+
+
+@pytest.mark.parametrize(("cuts", "copies", "attempts"), [(2, True, 3), (3, True, 3), (1, False, 1)])
+def test_an_attempt_whose_connection_is_cut_is_made_again_where_that_is_safe(cuts, copies, attempts):
+    cluster = Cluster(random.Random(0), [1], lambda _, number: "is cut" if number < cuts else "answers")
+    with pytest.raises(CutError) if cuts == attempts else nullcontext():
+        cluster.race(1, copies=copies).run()
+    assert len(cluster.attempts) == attempts
 
 
 def test_a_hung_attempt_whose_copies_all_fail_is_given_up():

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from srcluster_spark.arrays import WeightedPoints
-from srcluster_spark.engine.ballots import Ballot, Rules, Vote
+from srcluster_spark.engine.ballots import Ballot, DeadlockError, Rules, Vote
 from srcluster_spark.engine.likeness import flaw_of, is_same
-from srcluster_spark.engine.race import DeadlockError
 from srcluster_spark.engine.tasks import Answer
 from tests.engine.test_race import Cluster
 
@@ -59,7 +58,7 @@ def test_rounding_is_not_called_wrong_but_equal_bits_are_preferred():
             assert not ballot.winners(1)
             ballot.add(Vote(np.array([answer]), 0, None, None))
         winner = ballot.winners(1)[0]
-        return winner.answer[0], [vote.answer[0] for vote in ballot.outvoted(winner)]
+        return winner.answer[0], [vote.answer[0] for vote, how in ballot.settle(winner).items() if how == "outvoted"]
 
     assert ballot(1 + 1e-15, 1.0, 1.0) == (1, [])
     assert ballot(1.0, 1 + 1e-15, 1.001) == (1, [1.001])

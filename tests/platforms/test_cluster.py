@@ -16,7 +16,7 @@ from soak import Soak, run_rounds
 
 from srcluster_spark import InvalidInputError, KMeans, KMeansModel, UnrecoverableError
 from srcluster_spark.engine import handover, silence
-from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.entrants import Entrants
 from srcluster_spark.fits.many import phases
 from srcluster_spark.job.cli import main
 from srcluster_spark.spark.classic.plans import items

@@ -209,19 +209,20 @@ def test_a_file_that_is_replaced_while_it_is_read_is_not_mixed(spark, s3, proxy,
 
 
 @pytest.mark.parametrize("fault", ["503", "cut"])
-def test_s3_is_retried_and_then_given_up_with_the_status_for_another_try(job, proxy, tmp_path, fault):
-    tries = Counter()
+def test_s3_is_retried_and_then_given_up_with_the_status_for_another_try(job, s3, data, proxy, tmp_path, fault):
+    copy_files(data, f"{BUCKET}/{fault}", LocalFileSystem(), s3.files)  # of which Hadoop has nothing in its cache
+    tries, rows = Counter(), f"{S3}/{fault}"
 
     def at_first(request):
         tries[key := (request.method, request.path, "hadoop" in request.headers["user-agent"].lower())] += 1
         return fault if tries[key] == 1 and request.method == "GET" and ".parquet" in request.path else None
 
     proxy.fault = at_first
-    assert (done := job("fit", "--input", f"{S3}/in put", "--output", tmp_path / "a", *FLAGS)).status == 0, done.err
+    assert (done := job("fit", "--input", rows, "--output", tmp_path / "a", *FLAGS)).status == 0, done.err
     assert json.loads((tmp_path / "a" / "report.json").read_text())["cluster_sizes"] == [1500] * 4
     for name in ("0.parquet", "3.parquet"):  # which the driver reads, and which only a task does
         proxy.fault = lambda request, name=name: fault if name in request.path and request.method == "GET" else None
-        done = job("fit", "--input", f"{S3}/in put", "--output", tmp_path / "b", *FLAGS)
+        done = job("fit", "--input", rows, "--output", tmp_path / "b", *FLAGS)
         assert (done.status, "Run it again" in done.err) == (1, True), done.err
 
 

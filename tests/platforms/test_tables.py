@@ -6,7 +6,7 @@ import pytest
 from pyspark import SparkContext, __version__
 
 from srcluster_spark import KMeans
-from srcluster_spark.engine.race import Entrants
+from srcluster_spark.engine.entrants import Entrants
 from tests.conftest import start_spark
 from tests.job.conftest import run_job  # noqa: F401
 from tests.spark.test_parquet import assert_same_rows

@@ -1,11 +1,12 @@
 import os
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from srcluster_spark import PCA, KMeans, KMedian, SubspaceClustering, UnrecoverableError, plan
+from srcluster_spark import PCA, InvalidInputError, KMeans, KMedian, SubspaceClustering, UnrecoverableError, plan
 from srcluster_spark.arrays import union
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.pipeline import Pipeline
@@ -76,7 +77,25 @@ def test_one_task_whose_rows_are_changed_on_their_way_is_outvoted(spark, tmp_pat
     frame = spark.range(0, 10, 1, 1).selectExpr("double(id) AS x").mapInPandas(flip, "x double")
     model = KMeans(k=1, featuresCols=["x"], agreement=2).fit(frame)
     assert (model.clusterCenters()[0][0], model.summary.trainingCost) == (4.5, 82.5)
-    assert [each.step for each in model.summary.recovery.wrong_answers] == ["summaries"] * (call < 2)
+    assert [each.step for each in model.summary.recovery.wrong_answers] == ["summaries" if call < 2 else "exact cost"]
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_behind_a_shuffle_a_refusal_of_the_rows_is_voted_on_too(frame, tmp_path, lasting):
+    def summary(batches, _rng):
+        rows = union([*batches])
+        if lasting or not (tmp_path / "once").exists():
+            (tmp_path / "once").touch()
+            raise InvalidInputError("a bad row")
+        return rows
+
+    def use(source):
+        source.voting.quorum = 2
+        return Pipeline(source, Settings(), Clock()).gather(summary).rows, len(source.voting.wrong)
+
+    rows = RowFormat(("features",), None, skip_invalid=False)
+    with pytest.raises(InvalidInputError, match="a bad row") if lasting else nullcontext():
+        assert over_rows(frame.repartition(1), rows, Needs(several_passes=True), Clock(), use) == (900, 1)
 
 
 def test_rows_behind_a_shuffle_and_the_passes_of_a_balanced_fit_are_voted_on(frame, monkeypatch):

@@ -66,7 +66,7 @@ def solve_many(run: Run, pilot: WeightedPoints, objective: Objective, start: Mat
         return passes(shelves).solve(on_driver=on_driver)
 
     try:
-        for solution in run.source.scratches.use(in_scratch):
+        if solution := run.source.in_scratch(in_scratch):
             return solution
         if values <= _THROUGH_SPARK:
             return passes(in_memory(run.source, sorter, run.clock)).solve(on_driver=True)

@@ -25,7 +25,7 @@ from srcluster_spark.spark.explaining import account_of, plain_errors
 from srcluster_spark.spark.paths import files_that_spark_reads, locate
 from srcluster_spark.spark.sessions import launcher_for, supervised
 from srcluster_spark.spark.store_faults import store_fault
-from srcluster_spark.storage.replacing import SUCCESS, lacks_marker, was_cut_short
+from srcluster_spark.storage.replacing import lacks_marker, not_whole, was_cut_short
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +59,7 @@ def _open(session: SparkSession, options: Options, request: Request) -> Table:
         return Table(supervised(launcher_for(session), find, "opening the table", request.clock, copies=False))
     if len(found) == 1:
         if lacks_marker(found[0], PREDICT.marker) or was_cut_short(found[0]):
-            raise InvalidInputError(
-                f"{path} is not a whole result: it has no {SUCCESS}. A run is writing it, or died while it did.\n"
-                "Wait for that run, or repeat it."
-            )
+            raise not_whole(path)
         if table := kind if kind in ("delta", "iceberg") else not kind and table_format_at(found[0]):
             log.info("reading a table of %s's", table.title())
             return Table(read_table_format(session, table, found[0], request.clock))

@@ -9,8 +9,8 @@ from srcluster_spark.arrays import Indices, Mask
 from srcluster_spark.coding.assignment import BlockAssignment
 from srcluster_spark.coding.dealing import Span
 from srcluster_spark.coding.layout import Assignment
+from srcluster_spark.engine.entrants import AttemptRecord
 from srcluster_spark.engine.outcome import Recovery
-from srcluster_spark.engine.race import AttemptRecord
 from srcluster_spark.pictures.charts import BOTTOM, TOP, Axis, Chart
 
 _MOST_CELLS = 250  # along a side; beyond that, a cell stands for several workers or blocks

@@ -10,7 +10,7 @@ from pyspark.sql import SparkSession
 from srcluster_spark.engine.backend import Place
 from srcluster_spark.engine.envelopes import unseal
 from srcluster_spark.spark.calls import CANCEL_SECONDS, Call, CallLauncher, new_tag
-from srcluster_spark.spark.classic.jvm import JavaRDD, Jvm, activate, active
+from srcluster_spark.spark.classic.jvm import JavaRDD, Jvm, activate, active, as_dict
 from srcluster_spark.spark.explaining import attempt_errors, plain_errors
 
 R = TypeVar("R")
@@ -137,7 +137,4 @@ def _session_tags(session: SparkSession) -> list[str]:
 def _sql_settings(session: SparkSession) -> dict[str, str]:
     """A task reads them from its job's properties."""
     settings = session._jsparkSession.sessionState().conf().getAllConfs()
-    keys, values = (each.mkString("\0").split("\0") for each in (settings.keysIterator(), settings.valuesIterator()))
-    if len(keys) != len(values):
-        values = [settings.apply(key) for key in keys]
-    return {key: value for key, value in zip(keys, values, strict=True) if key.startswith("spark")}
+    return {key: value for key, value in as_dict(settings).items() if key.startswith("spark")}

@@ -10,7 +10,7 @@ from pyspark import SparkContext
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-from srcluster_spark.errors import InvalidInputError
+from srcluster_spark.errors import InvalidInputError, StoreError
 from srcluster_spark.spark.classic.hadoop import HadoopLocation
 
 
@@ -18,7 +18,7 @@ def values_per_row(frame: DataFrame) -> int:
     """In the frame's first file; 0 where that is no Parquet, or does not tell."""
     files = frame._jdf.inputFiles()
     if len(files):
-        with suppress(InvalidInputError, Py4JJavaError):
+        with suppress(InvalidInputError, StoreError, Py4JJavaError):
             groups = _footer(HadoopLocation.of(frame.sparkSession, unquote(files[0]))).getBlocks()
             if groups.size() and groups[0].getRowCount():
                 columns = groups[0].getColumns()
@@ -40,9 +40,12 @@ def schema_of(spark: SparkSession, file: HadoopLocation) -> StructType:
 def _footer(file: HadoopLocation) -> Any:
     view: Any = SparkContext._jvm
     parquet = view.org.apache.parquet.hadoop
-    with file.errors("read as Parquet"):
+
+    def read() -> Any:
         reader = parquet.ParquetFileReader.open(parquet.util.HadoopInputFile.fromPath(file.path, file.configuration))
         try:
             return reader.getFooter()
         finally:
             reader.close()
+
+    return file.reading("read as Parquet", read)

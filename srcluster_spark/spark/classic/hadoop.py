@@ -1,23 +1,32 @@
 """Small files through Hadoop's file system layer, from the driver: no Spark job, so no executor to wait for."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from py4j.protocol import Py4JJavaError
 from pyspark import SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from srcluster_spark.errors import InvalidInputError, StoreError
+from srcluster_spark.errors import CutError, InvalidInputError, StoreError
 from srcluster_spark.spark.explaining import account_of
 from srcluster_spark.spark.store_faults import passing_fault, store_fault
-from srcluster_spark.storage.locations import LocalLocation, Location, WritableLocation, refuse_keys_in
+from srcluster_spark.storage.locations import (
+    LocalLocation,
+    Location,
+    WritableLocation,
+    refuse_keys_in,
+    starts_with_a_colon_name,
+)
+
+R = TypeVar("R")
 
 _WRITE_BYTES = 8 << 20
+_READ_TRIES = 4
 _RENAME_AT_ONCE = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs")
 _OF_THE_PATH = re.compile(r"FileNotFound|NotDirectory|AlreadyExists|PathIs|AccessDenied|InvalidPath|URISyntax")
 
@@ -66,6 +75,14 @@ class HadoopLocation(WritableLocation):
                 fault = passing_fault(said.partition("\n")[0])
             fault = fault or InvalidInputError(re.sub(r"^[\w.$]+: ", "", said).partition("\n")[0])
             raise type(fault)(f"cannot {verb} {self.text}: {fault}") from None
+
+    def reading(self, verb: str, read: Callable[[], R]) -> R:
+        """As `errors`, for a call that may be made again."""
+        for _ in range(_READ_TRIES - 1):
+            with suppress(CutError), self.errors(verb):
+                return read()
+        with self.errors(verb):
+            return read()
 
     def exists(self) -> bool:
         with self.errors("open"):
@@ -167,11 +184,10 @@ class HadoopLocation(WritableLocation):
         return getattr(self, "_address", "").startswith("file:")
 
     def _to_path(self, path: str) -> Any:
-        """Hadoop would take what precedes the colon of 2026-01-31T02:15 for the name of a store."""
-        return self._new_path(f"./{path}" if re.match(r"[^/]*:(?!/)", path) else path)
+        return self._new_path(f"./{path}" if starts_with_a_colon_name(path) else path)
 
     def _read(self, most: int, codec: Any, start: int = 0) -> bytes:
-        with self.errors("read"):
+        def read() -> bytes:
             stream = self._system.open(self.path)
             try:
                 stream.seek(start)
@@ -180,3 +196,5 @@ class HadoopLocation(WritableLocation):
                 return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, most)))
             finally:
                 stream.close()
+
+        return self.reading("read", read)

@@ -15,6 +15,7 @@ from urllib.parse import unquote, urlsplit
 from srcluster_spark.engine.backend import Inventory, Unit
 from srcluster_spark.errors import InvalidInputError, UnsureError
 from srcluster_spark.spark.classic.hadoop import HadoopLocation
+from srcluster_spark.spark.classic.jvm import as_dict
 from srcluster_spark.spark.classic.listings import require_all_files
 from srcluster_spark.spark.classic.plans import Reach, is_fixed_scan, items, nodes, reach_of
 from srcluster_spark.spark.classic.scans import ParquetScan
@@ -53,9 +54,9 @@ def inventory_of_plan(plan: Any) -> Inventory:
     if _UNTOLD.search(described) or reach_of(plan) is not Reach.RUNS:
         raise UnsureError("a column or a filter is computed by a function that might differ next time")
     relation = scan.relation()
-    state, options = relation.sparkSession().sessionState(), _as_dict(relation.options())
+    state, options = relation.sparkSession().sessionState(), as_dict(relation.options())
     require_all_files(relation)
-    form, settings = relation.fileFormat(), _as_dict(state.conf().getAllConfs())
+    form, settings = relation.fileFormat(), as_dict(state.conf().getAllConfs())
     reading = [
         described,
         [each.name() for each in items(scan.output())],
@@ -109,7 +110,3 @@ def _version(uri: str, configuration: Any) -> list[object]:
         return HadoopLocation(configuration, unquote(uri)).version()
     except (OSError, InvalidInputError):
         raise UnsureError(f"the driver cannot see {unquote(uri)}") from None
-
-
-def _as_dict(mapping: Any) -> dict[str, str]:
-    return {key: mapping.apply(key) for key in mapping.keysIterator().mkString("\0").split("\0") if key}

@@ -37,6 +37,14 @@ def drivers_python(context: SparkContext) -> Iterator[None]:
             context.pythonExec = before
 
 
+def as_dict(mapping: Any) -> dict[str, str]:
+    """Of one of Scala's maps, in a few calls and not in one for each key."""
+    keys, values = (each.mkString("\0").split("\0") for each in (mapping.keysIterator(), mapping.valuesIterator()))
+    if len(keys) != len(values):
+        values = [mapping.apply(key) for key in keys]
+    return {key: value for key, value in zip(keys, values, strict=True) if key}
+
+
 def execution(frame: DataFrame) -> Any:
     return frame._jdf.queryExecution()
 
