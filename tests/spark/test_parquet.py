@@ -18,7 +18,9 @@ from srcluster_spark.arrays import dense
 from srcluster_spark.engine.clock import Clock
 from srcluster_spark.engine.passes import summarize_all
 from srcluster_spark.sources.decoding import RowFormat
+from srcluster_spark.spark.classic.jvm import execution
 from srcluster_spark.spark.classic.scans import ParquetScan
+from srcluster_spark.spark.classic.vectors import with_plain_vectors
 from srcluster_spark.spark.opening import Needs, over_rows
 from tests.data import blobs, center_bytes
 
@@ -210,3 +212,31 @@ def test_spark_takes_over_from_a_reader_that_dies(spark, tmp_path, monkeypatch):
     write(tmp_path / "a.parquet", x=[1.0, 2.0])
     monkeypatch.setattr(ParquetScan, "reader", lambda *_: lambda _: os._exit(1))
     assert_same_rows(spark.read.parquet(str(tmp_path)), 2, "spark")
+
+
+ASSEMBLE = {"inputCols": ["x", "id"], "outputCol": "v"}
+
+
+@pytest.mark.parametrize(
+    ("change", "count"),
+    [
+        (lambda rows: rows.where("x is not null").select(array_to_vector(sql.array("x", "id")).alias("v")), 5),
+        (lambda rows: rows.select(array_to_vector(sql.expr("transform(array(id, 2), n -> n * 3)")).alias("v")), 7),
+        (lambda rows: VectorAssembler(**ASSEMBLE, handleInvalid="keep").transform(rows).select("v"), 5),
+        (lambda rows: VectorAssembler(**ASSEMBLE, handleInvalid="skip").transform(rows).select("v", "id"), 5),
+    ],
+)
+def test_sparks_reader_makes_the_vectors_that_mllib_would(spark, change, count):
+    frame = change(spark.range(0, 7, 1, 1).selectExpr("id", "if(id = 2, null, if(id = 4, double('nan'), id / 3)) as x"))
+    expected = [[*row[0].toArray(), *row[1:]] for row in frame.collect() if not np.isnan(row[0].toArray()).any()]
+    groups, _ = read(frame, "spark")
+    assert [row for rows, _ in groups for row in rows] == expected
+    assert len(expected) == count
+    plan = execution(frame.select(sql.unwrap_udt("v"))).executedPlan()
+    assert "array_contains" in with_plain_vectors(spark, plan).treeString()
+
+
+def test_a_vector_that_mllib_refuses_to_make_is_refused(spark):
+    frame = VectorAssembler(**ASSEMBLE).transform(spark.range(3).selectExpr("id", "nullif(id, 1) / 2 as x"))
+    with pytest.raises(Exception, match="Encountered null while assembling"):
+        read(frame, "spark", ["v"])

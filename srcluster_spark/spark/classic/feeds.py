@@ -21,6 +21,7 @@ from srcluster_spark.spark.classic.attempts import JobLauncher
 from srcluster_spark.spark.classic.jvm import Jvm, execution
 from srcluster_spark.spark.classic.plans import Reach, is_fixed_scan, nodes
 from srcluster_spark.spark.classic.scans import ParquetScan
+from srcluster_spark.spark.classic.vectors import with_plain_vectors
 from srcluster_spark.spark.columns import arrow_type
 from srcluster_spark.spark.explaining import plain_errors
 
@@ -120,7 +121,7 @@ class PlanFeed(_JobFeed):
 
     def _as_batches(self, plan: Any) -> Any:
         with batches_for(self._session, self._width):
-            return self._frame._jdf.toArrowBatchRdd(plan)
+            return self._frame._jdf.toArrowBatchRdd(with_plain_vectors(self._session, plan))
 
     def _planned_again(self) -> Any:
         """The same steps under new broadcasts, where that can be had; else the first plan.

@@ -29,7 +29,7 @@ def trace_columns(projections: list[Any], count: int) -> list[Origin]:
                 return Origin([expression.name()])
             return trace(lower[level][expression.exprId().id()], level + 1)
         if kind == "ScalaUDF":
-            return Origin([trace(each, level).columns[0] for each in _vector_parts(expression)], made_vector=True)
+            return Origin([trace(each, level).columns[0] for each in vector_parts(expression)], made_vector=True)
         if kind in ("Alias", "UnwrapUDT") or (kind == "Cast" and type_of(expression) in ("double", "array<double>")):
             return trace(expression.child(), level)
         raise UnsureError(f"a column is computed, by {kind}")
@@ -37,7 +37,8 @@ def trace_columns(projections: list[Any], count: int) -> list[Origin]:
     return [trace(projections[0].apply(index), 0) for index in range(count)]
 
 
-def _vector_parts(call: Any) -> list[Any]:
+def vector_parts(call: Any) -> list[Any]:
+    """The one array, or the doubles, that a ScalaUDF of MLlib's makes a vector of."""
     function = call.function().getClass().getName()
     if function.startswith(_ARRAY_TO_VECTOR) and type_of(call) == "vector":
         return [call.children().head()]
