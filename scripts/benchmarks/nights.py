@@ -28,17 +28,17 @@ def vote(spark: SparkSession, flags: argparse.Namespace) -> None:
 
 def window(spark: SparkSession, flags: argparse.Namespace) -> None:
     """Of 33 days, each a file."""
-    data = Gaussians(flags.rows * (WINDOW + 3) // WINDOW, 32, 100, single=True, least_files=WINDOW + 3)
+    daily = flags.rows // WINDOW
+    data = Gaussians(daily * (WINDOW + 3), 32, 100, single=True, file_bytes=daily * 32 * 4)
     files = sorted(map(str, Path(data.write(flags.scratch)).glob("*.parquet")))
-    step = len(files) // (WINDOW + 3)
     print_header("Night", "Fresh, seconds", "With the store", "Fresh ÷ these", "Bytes read", "Cost ÷ fresh")
     with tempfile.TemporaryDirectory() as store:
         for night in range(4):
-            days = files[night * step : (night + WINDOW) * step]
-            frame = spark.read.parquet(*days)
+            frame = spark.read.parquet(*files[night : night + WINDOW])
             seconds, model = timed(partial(KMeans(k=data.k, summaryStore=store).fit, frame))
             base, fresh = timed(partial(KMeans(k=data.k).fit, frame))
             assert model.summary.reuse
+            assert model.summary.rows == daily * WINDOW
             share = model.summary.reuse.bytes_read / model.summary.reuse.bytes
             cells = f"{base:.1f}", f"{seconds:.1f}", f"{base / seconds:.1f}", f"{share:.1%}"
             print_row(night + 1, *cells, f"{model.summary.trainingCost / fresh.summary.trainingCost:.4f}")

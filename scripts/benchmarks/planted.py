@@ -29,6 +29,7 @@ class Gaussians:
     plain: bool = False  # stored as one column per feature, not as the array `features`
     in_order: bool = False  # sorted by cluster
     least_files: int = 2
+    file_bytes: int = _BYTES_PER_FILE
 
     def centers(self) -> Matrix:
         return np.random.default_rng(0).normal(0, self.spread, (self.k, self.width))
@@ -37,6 +38,7 @@ class Gaussians:
         """Written once and kept."""
         traits = f"-spread{self.spread:g}" * (self.spread != 3) + "-single" * self.single + "-plain" * self.plain
         traits += "-sorted" * self.in_order + f"-files{self.least_files}" * (self.least_files != 2)
+        traits += f"-of{self.file_bytes}" * (self.file_bytes != _BYTES_PER_FILE)
         target = folder.resolve() / f"gaussians-{self.rows}x{self.width}-k{self.k}{traits}"
         if not target.exists():
             staged = target.with_name(target.name + ".unfinished")
@@ -44,7 +46,7 @@ class Gaussians:
             staged.mkdir(parents=True)
             rng, dtype = np.random.default_rng(1), np.float32 if self.single else np.float64
             sizes, centers = rng.lognormal(0, 1.4, self.k), self.centers().astype(dtype)
-            files = max(self.least_files, round(self.rows * self.width * centers.itemsize / _BYTES_PER_FILE))
+            files = max(self.least_files, round(self.rows * self.width * centers.itemsize / self.file_bytes))
             for index in range(files):
                 count = self.rows * (index + 1) // files - self.rows * index // files
                 labels = rng.choice(self.k, count, p=sizes / sizes.sum())

@@ -1,5 +1,6 @@
 """Small files through Hadoop's file system layer, from the driver: no Spark job, so no executor to wait for."""
 
+import base64
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -192,8 +193,12 @@ class HadoopLocation(WritableLocation):
             try:
                 stream.seek(start)
                 stream = codec.createInputStream(stream) if codec else stream
-                io = self._view.org.apache.commons.io
-                return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, most)))
+                # As text, since py4j would decode an array one byte at a time.
+                io, text = self._view.org.apache.commons.io, self._view.java.io.ByteArrayOutputStream()
+                encoder = self._view.java.util.Base64.getEncoder().wrap(text)
+                io.IOUtils.copyLarge(io.input.BoundedInputStream(stream, most), encoder)
+                encoder.close()
+                return base64.b64decode(text.toString("US-ASCII"))
             finally:
                 stream.close()
 
