@@ -121,8 +121,12 @@ def _free_name(name: str, taken: list[str]) -> str:
 
 def _by_cluster(frame: DataFrame, column: str) -> DataFrame:
     """Each cluster in one task, and so in one file. Adaptive execution cuts a large one into several."""
-    is_adaptive = str(frame.sparkSession.conf.get("spark.sql.adaptive.enabled")).lower() == "true"
-    return frame.hint("rebalance", column) if is_adaptive else frame.repartition(column)
+    spark = frame.sparkSession
+    if str(spark.conf.get("spark.sql.adaptive.enabled")).lower() != "true":
+        return frame.repartition(column)
+    if spark.version.startswith("3."):  # whose `hint` takes no column
+        return spark.sql(f"SELECT /*+ REBALANCE({column}) */ * FROM {{rows}}", rows=frame)
+    return frame.hint("rebalance", column)
 
 
 def _write(result: DataFrame, kind: str, output: Location, folders: list[str]) -> None:

@@ -13,6 +13,10 @@ _LASTING = {
         f"Spark lacks the connector for S3, or Amazon's SDK for it.\n{_SHIP} org.apache.hadoop:hadoop-aws:VERSION, in "
         "the version of Spark's own jar hadoop-client-api."
     ),
+    r"(?:NoClassDefFound|NoSuchMethod|NoSuchField)Error: [^\n]*org[./]apache[./]hadoop[./](?:fs|util)[./]": (
+        f"a store's connector is for another Hadoop than Spark's.\n{_SHIP} for the version of Spark's own jar "
+        "hadoop-client-api."
+    ),
     r'No FileSystem for scheme:? "?s3n?\b': "Spark's connector for S3 is named s3a.\nBegin the path with s3a://.",
     r'No FileSystem for scheme:? "?([\w+.-]+)': (
         "Spark has no connector for {}://.\nCheck the path, or give spark-submit that store's jar with --packages."

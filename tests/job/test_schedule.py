@@ -69,6 +69,8 @@ def test_a_colon_works_in_the_outputs_name_and_in_a_neighbours(run_job, points):
     model = run_job(points, "-k", 2, output="2026-01-31T02:15").folder
     assert run_job(points, "--model", model, command="predict", output="2026-01-31T02:16").status == 0
     assert run_job(model.with_name("2026-01-31T02:16"), "-k", 2, "--columns", "x").report["rows"] == 4
+    refused = run_job(model.with_name("*.csv"), "-k", 2, output="../elsewhere")
+    assert (refused.status, 'meets the colon in the name "2026-01-31T02:1' in refused.err) == (2, True)
 
 
 def test_a_result_that_is_mixed_or_unmarked_is_refused(run_job, points):

@@ -92,7 +92,7 @@ def root(request, hadoop):
 def job(spark, capsys):  # noqa: ARG001
     def run(*words):
         status, said = main([*map(str, words)]), capsys.readouterr()
-        assert "Traceback" not in said.err
+        assert "Traceback" not in said.err, said.err
         assert not any(secret in said.out + said.err for secret in (KEY, SECRET))
         return SimpleNamespace(status=status, err=said.err)
 

@@ -1,4 +1,4 @@
-"""Weighted k-median and k-means: restarts and swaps on a sample, then a descent on all the points."""
+"""Weighted k-median and k-means: restarts and swaps on samples, then a descent on all the points."""
 
 from collections.abc import Callable
 
@@ -41,24 +41,28 @@ def solve_centers(
     data = merge_duplicates(data.scaled(1 / unit))
     if len(data) <= k:
         return objective.admissible(data.points)
-    size = max(6000, 60 * k)
-    sample = (
-        sample_with_outliers(data, size * 3 // 2, rng, k, objective, trim)
-        if trim
-        else sample_for_centers(data, size, rng, k, objective)
-    )
-    searcher = Lloyd(sample, objective, trim)
+    size, lloyd = max(6000, 60 * k) * (3 if trim else 2) // 2, Lloyd(data, objective, trim)
 
     def tell(phase: str, cost: float) -> None:
         if report:
             report(phase, cost * unit)
 
-    found = [_search(searcher, k, rng, effort, tell)]
-    while len(found) < min(_MOST_RESTARTS, 190 // k) * effort and searcher.work < _RESTART_EFFORT * effort:
-        found.append(_search(searcher, k, rng, effort, tell))
-    lloyd = Lloyd(data, objective, trim)
-    best = _start_from(min(found, key=searcher.cost).centers, lloyd, k, rng)
-    if len(data) > len(searcher.data) and k > 1:
+    def restart() -> tuple[Clustering, float]:
+        """With its work. A sample can misjudge two good solutions by 2 %, so each has its own, and all points judge."""
+        sample = (
+            sample_with_outliers(data, size, rng, k, objective, trim)
+            if trim
+            else sample_for_centers(data, size, rng, k, objective)
+        )
+        searcher = Lloyd(sample, objective, trim)
+        return _start_from(_search(searcher, k, rng, effort, tell).centers, lloyd, k, rng), searcher.work
+
+    (best, work), restarts = restart(), 1
+    # Drawing a sample takes about as much as judging its solution.
+    while restarts < min(_MOST_RESTARTS, 190 // k) * effort and work + 2 * lloyd.work < _RESTART_EFFORT * effort:
+        other, more = restart()
+        best, work, restarts = min(best, other, key=lloyd.cost), work + more, restarts + 1
+    if len(data) > size and k > 1:
         # In many dimensions a sample overstates what splitting a large cluster saves, at the expense of small ones.
         best = lloyd.descend(best, tolerance=1e-2, steps=3)
         if lloyd.cost(best) > 0:

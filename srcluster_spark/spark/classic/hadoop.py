@@ -110,8 +110,16 @@ class HadoopLocation(WritableLocation):
     def matches(self) -> list[Location]:
         if not re.search(r"[\\*?\[{]", self.address):  # Hadoop's search stops at a colon in any name
             return [self] if self.exists() else []
-        with self.errors("open"):
-            return [self.at(status.getPath().toString()) for status in self._system.globStatus(self.path) or []]
+        try:
+            with self.errors("open"):
+                return [self.at(status.getPath().toString()) for status in self._system.globStatus(self.path) or []]
+        except InvalidInputError as error:
+            if not (found := re.search("Relative path in absolute URI: (.*:.*)", str(error))):
+                raise
+            raise InvalidInputError(
+                f'Spark cannot match the pattern {self.text}, since it meets the colon in the name "{found[1]}".\n'
+                "Rename that, or give the input's folder without a pattern."
+            ) from None
 
     def modified(self) -> float:
         with self.errors("open"):
