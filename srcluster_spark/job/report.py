@@ -76,16 +76,19 @@ def movement(earlier: Learnt, now: Learnt, *, on_earth: bool) -> list[dict[str, 
     return found
 
 
+def distance_in(report: Report, distance: float) -> str:
+    return f"{distance:.5g} km" if report["settings"]["distance"] == "haversine" else f"{distance:.4g}"
+
+
 def farthest_move(report: Report) -> str:
     farthest = max(report["movement"], key=lambda each: each["moved"] or 0)
-    return f"at most {farthest['moved']:.4g} (cluster {farthest['cluster']})"
+    return f"at most {distance_in(report, farthest['moved'])} (cluster {farthest['cluster']})"
 
 
 def count_of_outliers(report: Report) -> str:
     found, about = report["outliers"], "about " * (report["cost_kind"] != "exact")
-    return (
-        f"{about}{found['rows']:,} row{'s' * (found['rows'] != 1)}, farther than {found['radius']:.4g} from any center"
-    )
+    radius = distance_in(report, found["radius"])
+    return f"{about}{found['rows']:,} row{'s' * (found['rows'] != 1)}, farther than {radius} from any center"
 
 
 def what_was_reused(report: Report) -> str | None:

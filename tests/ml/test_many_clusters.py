@@ -67,7 +67,7 @@ def test_the_drivers_threads_scratch_files_and_the_shuffle_give_the_same_bits(st
     monkeypatch.setattr(phases, "_FROM_FILES", 0)
     assert center_bytes(estimator.copy().setScratchPath(str(tmp_path)).fit(frame)) == in_threads
     assert not list(tmp_path.iterdir())
-    monkeypatch.setattr(Scratches, "use", lambda *_: [])
+    monkeypatch.setattr(Scratches, "use", lambda *_, **__: [])
     assert center_bytes(estimator.fit(frame)) == in_threads
     monkeypatch.setattr(phases, "_THROUGH_SPARK", 0)
     with pytest.warns(ResultWarning, match="kept in Spark's shuffle"):

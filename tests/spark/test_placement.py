@@ -114,5 +114,5 @@ def test_scratch_files_give_the_bits_of_sparks_shuffle_and_are_removed_however_t
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(frame)
     assert not list(tmp_path.iterdir())
-    monkeypatch.setattr(Scratches, "use", lambda *_: [])
+    monkeypatch.setattr(Scratches, "use", lambda *_, **__: [])
     assert center_bytes(estimator.fit(frame)) == through_files

@@ -10,6 +10,7 @@ from srcluster_spark.job.page.workers import assignment_matrix, timeline
 from srcluster_spark.job.report import (
     Report,
     count_of_outliers,
+    distance_in,
     farthest_move,
     in_a_sentence,
     verdict,
@@ -78,7 +79,9 @@ def _facts(report: Report) -> dict[str, str]:
 def _farthest(report: Report) -> list[tuple[str, int, str]]:
     rows = report["outliers"]["farthest_rows"] if report["outliers"] else []
     values = [listed((f"{name:.60} = {value:.6g}" for name, value in row["features"].items()), most=12) for row in rows]
-    return [(f"{row['distance']:.4g}", row["cluster"], text) for row, text in zip(rows, values, strict=True)]
+    return [
+        (distance_in(report, row["distance"]), row["cluster"], text) for row, text in zip(rows, values, strict=True)
+    ]
 
 
 def _details(report: Report) -> dict[str, str]:
