@@ -14,6 +14,8 @@ from srcluster_spark.spark.classic.jvm import active
 from srcluster_spark.spark.classic.lineage import vector_parts
 from srcluster_spark.spark.classic.plans import items, kind_of, type_of
 
+_MOST_NUMBERS = 48  # for an assembled vector. From about 90, Spark's code for it is slower than MLlib's function
+
 
 def with_plain_vectors(session: SparkSession, plan: Any) -> Any:
     """A physical plan with the same rows and partitions. Only the projections at its top may differ."""
@@ -70,7 +72,7 @@ class _Rewriter:
         except UnsureError:
             return None
         if kind_of(call.children().head()) == "CreateNamedStruct":
-            return self._make.CreateArray(self._seq(parts), False)
+            return self._make.CreateArray(self._seq(parts), False) if len(parts) <= _MOST_NUMBERS else None
         return parts[0] if type_of(parts[0]) == "array<double>" else None
 
     def _vector(self, original: Any, values: Any) -> Any:
